@@ -1,0 +1,63 @@
+"""The Lyapunov exponents of one chain."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .._support.arguments import as_array
+from .._support.problems import Problem, first_value, guard
+from .chain import Chain, chain_length, link_partials
+from .profiles import zero_mode
+
+
+def local_exponents(chain: Chain) -> Float[Array, " n-1"]:
+    """log |dθ_{j+1} / dθ_j| across each spring.
+
+    Example:
+        >>> chain = jaxrotor.ordered_chain(jaxrotor.RotorSystem(), 3)
+        >>> jaxrotor.local_exponents(chain).round(4)
+        Array([-0.5696, -0.5696], dtype=float64)
+    """
+    chain_length(chain)
+    left, right = link_partials(chain)
+    return jnp.log(jnp.abs(left / right))
+
+
+def relative_exponent(
+    chain: Chain, rotor: ArrayLike, reference: ArrayLike = 0, *, throw: bool = True
+) -> Array:
+    """λ_{n,m} = log |dθ_n / dθ_m| for n = `rotor` and m = `reference`, which broadcast.
+
+    Example:
+        >>> chain = jaxrotor.ordered_chain(jaxrotor.RotorSystem(), 20)
+        >>> print(f"{jaxrotor.relative_exponent(chain, 15, 5):.3f}")
+        -5.696
+    """
+    n = chain_length(chain)
+
+    def as_rotors(name: str, value: ArrayLike) -> tuple[Array, Problem]:
+        index = jnp.asarray(as_array(name, value, "iu", "whole numbers"))
+        outside = (index < -n) | (index >= n)
+        rule = f"the chain has rotors 0 to {n - 1}"
+        return index, Problem(outside, rule, lambda: f"got {name}={first_value(index, outside)}")
+
+    (to, bad_to), (origin, bad_origin) = (
+        as_rotors("rotor", rotor),
+        as_rotors("reference", reference),
+    )
+    logs = zero_mode(chain).log_amplitude
+    ends, starts = jnp.broadcast_arrays(logs[to], logs[origin])
+    frozen = Problem(
+        jnp.isinf(ends) & (ends == starts),
+        "rotor and reference both lie beyond a slope of 0 or ∞; sum local_exponents instead",
+    )
+    return guard(ends - starts, [bad_to, bad_origin, frozen], throw)
+
+
+def polarization(chain: Chain) -> Float[Array, " n-1"]:
+    """The way in which the zero mode grows across each spring: −1 is left and +1 is right.
+
+    Example:
+        >>> jaxrotor.polarization(jaxrotor.ordered_chain(jaxrotor.RotorSystem(), 3))
+        Array([-1., -1.], dtype=float64)
+    """
+    return jnp.sign(local_exponents(chain))

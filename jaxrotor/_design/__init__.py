@@ -1,0 +1,3 @@
+"""Design."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Modes."""
+
+__all__: list[str] = []

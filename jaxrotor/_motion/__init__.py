@@ -1,0 +1,3 @@
+"""Motion."""
+
+__all__: list[str] = []

@@ -1,0 +1,94 @@
+"""Turn what users pass into arrays of JAX's precision, or say why that cannot be done."""
+
+import operator
+import reprlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from .problems import is_traced
+
+Numbers = ArrayLike | Sequence[Any]
+
+
+def as_array(name: str, value: Any, kinds: str, wanted: str) -> Array | np.ndarray:
+    """An array whose dtype is of one of NumPy's `kinds`, left on the host if it came from there."""
+    try:
+        if isinstance(value, jax.Array):
+            array: Array | np.ndarray = value
+        else:
+            array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        kind = "f" if jnp.issubdtype(array.dtype, jnp.floating) else np.dtype(array.dtype).kind
+    except (TypeError, ValueError):
+        kind = "O"
+    if kind not in kinds:
+        raise ValueError(f"{name} must be {wanted}, got {reprlib.repr(value)}")
+    return array
+
+
+def as_floats(name: str, value: Numbers, ndim: int | None = None) -> Array:
+    """Real numbers as an array of the default float type, with `ndim` axes if that is given."""
+    wanted = {None: "real numbers", 0: "one real number", 1: "a 1D sequence of real numbers"}.get(
+        ndim, f"a real array with {ndim} axes"
+    )
+    array = as_array(name, value, "biuf", wanted)
+    if ndim is not None and array.ndim != ndim:
+        remedy = "; use jax.vmap for a batch" if array.ndim > ndim else ""
+        raise ValueError(f"{name} must be {wanted}, got shape {array.shape}{remedy}")
+    return jnp.asarray(array, jnp.result_type(float))
+
+
+def as_count(name: str, value: Any, minimum: int = 1) -> int:
+    """A whole number that fixes a shape or a loop's length. Floats such as 1e6 are welcome."""
+    if is_traced(value):
+        raise ValueError(f"{name} fixes a shape, so it cannot be traced; mark it as static")
+    try:
+        whole = isinstance(value, float | np.floating) and float(value).is_integer()
+        count = int(value) if whole else operator.index(value)
+    except TypeError:
+        count = None
+    if count is None or isinstance(value, bool):
+        raise ValueError(f"{name} must be a whole number, got {reprlib.repr(value)}")
+    if count < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {count}")
+    return count
+
+
+def as_option(name: str, value: Any, options: Sequence[Any]) -> Any:
+    if not isinstance(value, str | int | float | np.number) or value not in options:
+        listed = ", ".join(map(repr, options))
+        raise ValueError(f"{name} must be one of {listed}, got {reprlib.repr(value)}")
+    return value
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """One typed key, from `jax.random.key` or the older `jax.random.PRNGKey`."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(jnp.asarray(key))
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return jnp.asarray(key)
+    raise ValueError(f"key must be one JAX key, such as jax.random.key(0), got {reprlib.repr(key)}")
+
+
+def as_function(name: str, function: Any) -> Callable[..., Any]:
+    """A callable as a pytree, so that whatever holds it passes through `jit` and `vmap`.
+
+    The Python floats in a Module become arrays: they get gradients, and new values do not compile.
+    """
+    if not callable(function):
+        raise ValueError(f"{name} must be a function, got {reprlib.repr(function)}")
+    if jax.tree_util.all_leaves([function]):
+        return jax.tree_util.Partial(function)
+
+    def to_array(leaf: Any) -> Any:
+        is_float = isinstance(leaf, float) or (
+            isinstance(leaf, np.ndarray | np.generic | jax.Array) and leaf.dtype.kind == "f"
+        )
+        return jnp.asarray(leaf, jnp.result_type(float)) if is_float else leaf
+
+    return jax.tree.map(to_array, function)

@@ -1,0 +1,8 @@
+"""What may follow what."""
+
+from .abstract import AbstractSystem
+from .fixed_points import FixedPoints, fixed_points
+from .maps import MapSystem
+from .rotor import RotorSystem
+
+__all__ = ["AbstractSystem", "FixedPoints", "MapSystem", "RotorSystem", "fixed_points"]
