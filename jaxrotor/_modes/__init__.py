@@ -1,3 +1,22 @@
-"""Modes."""
+"""Small vibrations: matrices, soft modes, defects and perturbation theory."""
 
-__all__: list[str] = []
+from .kinks import Defect, defects
+from .matrices import (
+    compatibility_diagonals,
+    compatibility_matrix,
+    dynamical_matrix,
+    equilibrium_matrix,
+)
+from .spectrum import Modes, frequency_rates, modes
+
+__all__ = [
+    "Defect",
+    "Modes",
+    "compatibility_diagonals",
+    "compatibility_matrix",
+    "defects",
+    "dynamical_matrix",
+    "equilibrium_matrix",
+    "frequency_rates",
+    "modes",
+]

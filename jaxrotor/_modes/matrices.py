@@ -1,0 +1,115 @@
+"""The linear mechanics of a chain as matrices."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._chains.chain import Chain, chain_length
+from .._support.arguments import Numbers
+from .._support.problems import guard, raise_known
+from .memory import require_memory
+from .network import as_network, chain_problems, weighted_bonds
+
+
+def compatibility_diagonals(
+    chain: Chain, *, pinned: Numbers = (), cut: Numbers = (), throw: bool = True
+) -> tuple[Float[Array, " n-1"], Float[Array, " n-1"]]:
+    """C[j, j] and C[j, j + 1]: all of `compatibility_matrix` that is not zero, in linear memory.
+
+    Example:
+        >>> chain = jaxrotor.ordered_chain(jaxrotor.RotorSystem(), 3)
+        >>> left, right = jaxrotor.compatibility_diagonals(chain)
+        >>> print(left.round(4), right.round(4))
+        [-0.5641 -0.5641] [-0.9971 -0.9971]
+    """
+    return _diagonals(chain, throw, pinned=pinned, cut=cut)
+
+
+def compatibility_matrix(
+    chain: Chain, *, pinned: Numbers = (), cut: Numbers = (), throw: bool = True
+) -> Float[Array, "n-1 n"]:
+    """The matrix C that takes small rotations to spring extensions, e = C δθ.
+
+    Row j is the gradient of the length of spring j, by autodiff. A dense SVD of it loses the
+    frequencies below machine epsilon, which `modes` keeps.
+
+    Args:
+        chain: Any chain.
+        pinned: Rotors that cannot turn, as numbers or a boolean mask. Their columns are zero.
+        cut: Springs that are removed, likewise. Their rows are zero.
+        throw: If false, a failure gives NaN instead of an error.
+
+    Example:
+        >>> chain = jaxrotor.build_chain(jaxrotor.RotorSystem(), 1.0, "abba")
+        >>> matrix = jaxrotor.compatibility_matrix(chain)
+        >>> matrix.shape, bool(jnp.allclose(matrix @ jaxrotor.zero_mode(chain).vector, 0))
+        ((4, 5), True)
+    """
+    _require_dense(chain)
+    return _bidiagonal(*_diagonals(chain, throw, pinned=pinned, cut=cut))
+
+
+def equilibrium_matrix(
+    chain: Chain, *, pinned: Numbers = (), cut: Numbers = (), throw: bool = True
+) -> Float[Array, "n n-1"]:
+    """Q = Cᵀ, which takes spring tensions to the torques that hold them in balance.
+
+    The arguments are those of `compatibility_matrix`.
+
+    Example:
+        >>> chain = jaxrotor.build_chain(jaxrotor.RotorSystem(), 1.0, "abba")
+        >>> matrix = jaxrotor.equilibrium_matrix(chain, pinned=[0, -1])
+        >>> bool(jnp.allclose(matrix @ jaxrotor.self_stress(chain).vector, 0))
+        True
+    """
+    return compatibility_matrix(chain, pinned=pinned, cut=cut, throw=throw).T
+
+
+def dynamical_matrix(
+    chain: Chain,
+    *,
+    inertia: Numbers = 1.0,
+    stiffness: Numbers = 1.0,
+    pinned: Numbers = (),
+    cut: Numbers = (),
+    throw: bool = True,
+) -> Float[Array, "n n"]:
+    """The symmetric matrix D = M^−½ Cᵀ K C M^−½, whose eigenvalues are the squared frequencies.
+
+    The arguments are those of `modes`. A pinned rotor's row and column are zero. A dense
+    eigensolver loses the frequencies below the square root of machine epsilon.
+
+    Example:
+        >>> chain = jaxrotor.build_chain(jaxrotor.RotorSystem(), 1.0, "abba")
+        >>> squares = jnp.linalg.eigvalsh(jaxrotor.dynamical_matrix(chain))
+        >>> bool(jnp.allclose(squares[1:], jaxrotor.modes(chain).frequencies ** 2))
+        True
+    """
+    _require_dense(chain)
+    options = {"inertia": inertia, "stiffness": stiffness, "pinned": pinned, "cut": cut}
+    return _gram(*_diagonals(chain, throw, **options))
+
+
+def _require_dense(chain: Chain) -> None:
+    n = chain_length(chain)
+    remedy = "compatibility_diagonals(chain) and modes(chain, k) take linear memory"
+    require_memory(f"a dense matrix for a chain of {n:,} rotors", n * n // 2, remedy)
+
+
+def _diagonals(chain: Chain, throw: bool, **options: Numbers) -> tuple[Array, Array]:
+    network, problems = as_network(chain_length(chain), **options)
+    raise_known(problems, throw)
+    bonds = eqx.filter_jit(weighted_bonds)(chain, network)
+    bonds = guard(bonds, [*problems, *chain_problems(chain, ~jnp.isfinite(bonds))], throw)
+    return bonds[::2], bonds[1::2]
+
+
+@eqx.filter_jit
+def _bidiagonal(left: Array, right: Array) -> Array:
+    return jnp.pad(jnp.diag(left), ((0, 0), (0, 1))) + jnp.pad(jnp.diag(right), ((0, 0), (1, 0)))
+
+
+@eqx.filter_jit
+def _gram(left: Array, right: Array) -> Array:
+    diagonal = jnp.pad(left**2, (0, 1)) + jnp.pad(right**2, (1, 0))
+    return jnp.diag(diagonal) + jnp.diag(left * right, 1) + jnp.diag(left * right, -1)
