@@ -7,11 +7,13 @@ from .matrices import (
     dynamical_matrix,
     equilibrium_matrix,
 )
+from .perturbation import PerturbativeModes, perturbative_modes
 from .spectrum import Modes, frequency_rates, modes
 
 __all__ = [
     "Defect",
     "Modes",
+    "PerturbativeModes",
     "compatibility_diagonals",
     "compatibility_matrix",
     "defects",
@@ -19,4 +21,5 @@ __all__ = [
     "equilibrium_matrix",
     "frequency_rates",
     "modes",
+    "perturbative_modes",
 ]

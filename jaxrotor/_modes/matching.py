@@ -10,12 +10,10 @@ from .._chains.chain import Chain, link_partials
 from .memory import require_memory
 from .spectrum import modes
 
-_FEWEST_MODES = 8
-
 
 def round_up(count: int) -> int:
-    """The next power of two, so that chains with different defects share compiled code."""
-    return max(_FEWEST_MODES, 1 << (count - 1).bit_length())
+    """8, 16, 32 or a multiple of 64, so that chains with different defects share compiled code."""
+    return next((size for size in (8, 16, 32) if count <= size), -(-count // 64) * 64)
 
 
 def best_pairs(overlaps: np.ndarray) -> np.ndarray:

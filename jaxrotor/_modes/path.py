@@ -42,6 +42,7 @@ def count_modes(intact: Any) -> Any:
     return xp.sum((index - last_break) % 2)
 
 
+@jax.jit
 def null_vectors(
     bonds: Bonds, intact: Bool[Array, " nodes-1"]
 ) -> tuple[Nodes, Int[Array, " nodes"]]:

@@ -126,6 +126,12 @@ def frequency_rates(
     return rates
 
 
+def unconverged(lost: ArrayLike) -> Problem:
+    rule = "the vector of a mode could not be told from its neighbours; use float64 or a smaller k"
+    return Problem(lost, rule, lambda: f"mode {first_index(lost)} did not converge")
+
+
+@jax.jit
 def inverse_participation(vectors: Array) -> Array:
     squares = vectors**2
     return jnp.sum((squares / jnp.sum(squares, axis=-1, keepdims=True)) ** 2, axis=-1)
@@ -147,9 +153,7 @@ def _as_mode_count(k: int | None, network: Network) -> tuple[int, Problem]:
 
 
 def _solver_problems(chain: Chain, unusable: Array, lost: Array) -> list[Problem]:
-    rule = "the vector of a mode could not be told from its neighbours; use float64 or a smaller k"
-    unresolved = Problem(lost, rule, lambda: f"mode {first_index(lost)} did not converge")
-    return [*chain_problems(chain, unusable), unresolved]
+    return [*chain_problems(chain, unusable), unconverged(lost)]
 
 
 def _has_underflow(frequencies: Array) -> bool:

@@ -1,0 +1,165 @@
+"""Degenerate perturbation theory for the soft modes.
+
+Cutting a spring and pinning a rotor both remove a node from the path. Either way the path falls
+into pieces with one null vector each, and the removed nodes couple those into a shorter path.
+"""
+
+from typing import NamedTuple, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._chains.chain import Chain, link_partials
+from .._support.problems import raise_known
+from .._support.result import Result
+from .bisection import resolution
+from .kinks import survey
+from .matching import best_pairs, round_up
+from .memory import require_memory
+from .path import Bonds, Nodes, apply_path, bonds_between, interleave, null_vectors, resolvent
+from .solver import solve_path
+from .spectrum import inverse_participation, unconverged
+
+
+@final
+class PerturbativeModes(Result):
+    """First-order soft modes, one for each defect. The first five fields are those of `Modes`.
+
+    Attributes:
+        frequencies: From cutting springs, ascending. None is below the exact one of that index.
+        displacements: The corrected displacement modes, with unit length.
+        stresses: The corrected stress modes of the same defects, with unit length.
+        ipr: The inverse participation ratio of each displacement mode.
+        stress_ipr: The same for the stresses.
+        stress_frequencies: From pinning rotors. Once sorted, these too are upper bounds.
+        validity: The ratios |⟨ψ|D₁|φ⟩| / E, which the theory needs to be small, summed in
+            quadrature over the unperturbed modes ψ. This bounds each of them.
+        stress_validity: The same for the stresses.
+        cut: The springs that were cut: the one after each valley.
+        pinned: The rotors that were pinned: each peak, and the highest before the first valley.
+    """
+
+    frequencies: Float[Array, " k"]
+    displacements: Float[Array, "k n"]
+    stresses: Float[Array, "k n-1"]
+    ipr: Float[Array, " k"]
+    stress_ipr: Float[Array, " k"]
+    stress_frequencies: Float[Array, " k"]
+    validity: Float[Array, " k"]
+    stress_validity: Float[Array, " k"]
+    cut: tuple[int, ...]
+    pinned: tuple[int, ...]
+
+
+class _FirstOrder(NamedTuple):
+    frequencies: np.ndarray
+    states: np.ndarray  # on all nodes
+    validity: np.ndarray
+    at_valleys: np.ndarray  # each mode's stress, with one entry for each defect
+
+
+def perturbative_modes(chain: Chain, *, min_depth: ArrayLike = 1.0) -> PerturbativeModes:
+    """The soft modes to first order in the springs at the valleys, or the rotors at the peaks.
+
+    Cutting the spring after each valley leaves D₀ with one zero mode for each piece. The cut
+    springs D₁ mix these into states φ with ω² = ⟨φ|D₁|φ⟩, which are corrected by −D₀⁺ D₁ φ. The
+    stresses follow likewise from pinning the peaks. Each mode takes linear time.
+
+    The shapes are good, but the frequencies are only upper bounds, typically twice too high. The
+    number of modes depends on the angles, so this does not work under `jit`, `vmap` or `grad`.
+
+    Args:
+        chain: Any chain. Without defects, the result has no modes.
+        min_depth: Which valleys count, as in `defects`.
+
+    Example:
+        >>> choices = "ababbbbaaaabababaabaabbaaabbaaaabababaababbabaaaa"
+        >>> chain = jaxrotor.build_chain(jaxrotor.RotorSystem(), 1.0, choices)
+        >>> first_order = jaxrotor.perturbative_modes(chain)
+        >>> print(first_order.cut, first_order.frequencies.round(4))
+        (13, 34) [0.0211 0.0618]
+    """
+    logs, peaks, valleys = survey("perturbative_modes", chain, min_depth)
+    size = 2 * len(logs) - 1
+    require_memory(f"the modes of {len(valleys):,} defects", len(valleys) * size, "raise min_depth")
+    if valleys:
+        bonds = interleave(*link_partials(chain))
+        springs, rotors = 2 * np.array(valleys) + 1, 2 * np.array(peaks)
+        moved = _first_order(bonds, springs, springs)
+        stressed = _paired_with(moved, _first_order(bonds, rotors, springs))
+    else:
+        moved = stressed = _FirstOrder(np.zeros(0), np.zeros((0, size)), np.zeros(0), np.zeros(0))
+    displacements, stresses = jnp.array(moved.states[:, ::2]), jnp.array(stressed.states[:, 1::2])
+    return PerturbativeModes(
+        frequencies=jnp.array(moved.frequencies),
+        displacements=displacements,
+        stresses=stresses,
+        ipr=inverse_participation(displacements),
+        stress_ipr=inverse_participation(stresses),
+        stress_frequencies=jnp.array(stressed.frequencies),
+        validity=jnp.array(moved.validity),
+        stress_validity=jnp.array(stressed.validity),
+        cut=tuple(valleys),
+        pinned=tuple(peaks) if valleys else (),
+    )
+
+
+def _first_order(bonds: Bonds, removed: np.ndarray, valleys: np.ndarray) -> _FirstOrder:
+    """The theory in which the `removed` nodes, all springs or all rotors, are the perturbation."""
+    kept = ~np.isin(np.arange(len(bonds) + 1), removed)
+    null = np.asarray(null_vectors(bonds, bonds_between(kept))[0])
+    entries, nulls = np.pad(bonds, 1), np.pad(null, 1)
+    couplings = np.stack(
+        [entries[removed] * nulls[removed], entries[removed + 1] * nulls[removed + 2]], axis=-1
+    ).ravel()
+    # The pieces outside the first and the last pin have no self stress, so they drop out.
+    outer = int(removed[0] % 2 == 0)
+    frequencies, short = _solve_short_path(couplings[outer : len(couplings) - outer])
+    place = np.clip(2 * np.cumsum(~kept) - ~kept - outer, 0, short.shape[1] - 1)
+
+    corrected = [
+        _correct(bonds, kept, null, frequency, vector[place])
+        for frequency, vector in zip(frequencies, short, strict=True)
+    ]
+    states, validity = map(np.stack, zip(*corrected, strict=True))
+    at_valleys = short[:, 1::2] * np.where(null[valleys] < 0, -1, 1)
+    signs = np.sign(np.take_along_axis(states, np.abs(states).argmax(axis=1)[:, None], axis=1))
+    return _FirstOrder(frequencies, signs * states, validity, signs * at_valleys)
+
+
+def _paired_with(moved: _FirstOrder, stressed: _FirstOrder) -> _FirstOrder:
+    """The stress modes in the order, and with the signs, that go with the displacement modes."""
+    overlaps = moved.at_valleys @ stressed.at_valleys.T
+    order = best_pairs(overlaps**2)
+    paired = _FirstOrder(*(field[order] for field in stressed))
+    flipped = overlaps[np.arange(len(order)), order] < 0
+    return paired._replace(states=np.where(flipped[:, None], -paired.states, paired.states))
+
+
+def _solve_short_path(couplings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    count = len(couplings) // 2
+    padded = np.pad(couplings, (0, 2 * (round_up(count) - count)))
+    solution = solve_path(padded, np.arange(len(padded)) < len(couplings), round_up(count))
+    frequencies, vectors, found = (np.asarray(part)[:count] for part in solution)
+    raise_known([unconverged(~found)])
+    return frequencies, vectors[:, : len(couplings) + 1]
+
+
+@jax.jit
+def _correct(
+    bonds: Bonds, kept: Array, null: Nodes, frequency: Array, weights: Nodes
+) -> tuple[Nodes, Array]:
+    """One corrected unit state and the length of its correction.
+
+    `weights` is a vector of the short path, with each entry repeated over its piece.
+    """
+    scale = jnp.max(jnp.abs(bonds))
+    # The real part of (T₀ − iε)⁻¹ is the pseudo-inverse of T₀, and D₀ is T₀².
+    shift = jnp.asarray(1j * resolution(bonds.dtype) ** 0.5)
+    solve = resolvent(jnp.where(bonds_between(kept), bonds / scale, 0), shift)
+    load = apply_path(bonds / scale, jnp.where(kept, 0, weights))
+    correction = -frequency / scale * jax.lax.fori_loop(0, 2, lambda _, x: solve(x).real, load)
+    state = jnp.where(kept, null * weights, 0) + correction
+    return state / jnp.linalg.norm(state), jnp.linalg.norm(correction)
