@@ -1,3 +1,6 @@
-"""Motion."""
+"""Solitons: rigid and elastic motion, and how they cross defects."""
 
-__all__: list[str] = []
+from .rigid import period, propagate
+from .trajectory import Trajectory
+
+__all__ = ["Trajectory", "period", "propagate"]

@@ -1,0 +1,154 @@
+"""Adaptive steps along the curve, for the rotors of one window.
+
+The Runge–Kutta step is diffrax's. The loop around it is not, because `diffeqsolve` can neither
+project a step nor change which components it integrates.
+"""
+
+import enum
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._support.precision import epsilon
+from .linkage import Heading, Linkage, heading_of
+from .meter import STEPS_PER_REPORT
+
+LONGEST_STEP = 1.0  # in radians: too short to skip over a loop of the curve
+
+_SOLVER = diffrax.Dopri8(scan_kind="lax")
+_ERROR_ORDER = 8
+
+
+class Status(enum.IntEnum):
+    FINE = 0
+    STRETCHED = 1
+    TOO_DEEP = 2
+    STALLED = 3
+    OUT_OF_STEPS = 4
+
+
+class Settings(NamedTuple):
+    tolerance: Array
+    max_steps: Array
+
+
+class Walker(NamedTuple):
+    """Where the motion has got to.
+
+    `lead` has an entry for each parameter that is being differentiated: how far along the curve a
+    unit change of it has put the chain ahead. `arrived` is whether `time` is the time asked for.
+    """
+
+    time: Array
+    states: Array
+    velocities: Array
+    lead: PyTree
+    step_size: Array
+    steps: Array
+    arrived: Array
+    status: Array
+
+    @property
+    def heading(self) -> Heading:
+        return heading_of(self.velocities)
+
+    @property
+    def under_way(self) -> Array:
+        return ~self.arrived & (self.status == Status.FINE.value)
+
+    def failing(self, bad: Array, status: Status) -> "Walker":
+        first = bad & (self.status == Status.FINE.value)
+        return self._replace(status=jnp.where(first, status.value, self.status))
+
+
+def uncertainty_limit() -> float:
+    """The most, in radians, by which the worst rounding errors may move a rotor."""
+    return epsilon() ** 0.25
+
+
+def walk(
+    linkage: Linkage,
+    walker: Walker,
+    target: Array,
+    settings: Settings,
+    edge_limits: Array,
+    enabled: Array,
+) -> Walker:
+    """Step until `target`, or until an end rotor is faster than its limit, or a report is due."""
+    term = diffrax.ODETerm(lambda _, y, heading: _rates(linkage, y[0], y[1], heading))
+    last_step = walker.steps + STEPS_PER_REPORT
+    start = jnp.zeros_like(walker.time)
+    orientation = linkage.links(walker.states).orientation(walker.heading)
+
+    def unfinished(carry: tuple[Walker, Any]) -> Array:
+        walker = carry[0]
+        edges = jnp.abs(jnp.stack([walker.velocities[0], walker.velocities[-1]]))
+        inside = ~jnp.any(edges > edge_limits)
+        return enabled & walker.under_way & inside & (walker.steps < last_step)
+
+    def attempt(carry: tuple[Walker, Any]) -> tuple[Walker, Any]:
+        old, memory = carry
+        heading = old.heading
+        arrived = old.time + old.step_size >= target
+        time = jnp.where(arrived, target, old.time + old.step_size)
+        (guess, lead), (error, _), _, new_memory, _ = _SOLVER.step(
+            term, start, time - old.time, (old.states, old.lead), heading, memory, False
+        )
+        states, links = linkage.settle(guess, heading.driver)
+        uncertainty = jnp.max(linkage.uncertainty(states, links, heading.driver))
+        new = old._replace(
+            time=time,
+            states=states,
+            velocities=links.tangent(heading),
+            lead=lead,
+            arrived=arrived,
+        ).failing(uncertainty > uncertainty_limit(), Status.TOO_DEEP)
+
+        correction = jnp.max(jnp.abs(states - guess)) - uncertainty * linkage.radian
+        miss = jnp.maximum(jnp.max(jnp.abs(error)), correction) / linkage.radian
+        # Where two arcs of the curve nearly cross, going straight on reverses the orientation.
+        sound = jnp.isfinite(miss) & (links.orientation(heading) == orientation)
+        excess = jnp.where(sound, miss / settings.tolerance, jnp.inf)
+        walker, memory = jax.tree.map(
+            lambda *pair: jnp.where(excess <= 1, *pair), (new, new_memory), (old, memory)
+        )
+        size = _next_size(old.step_size, time - old.time, excess, linkage.radian)
+        walker = walker._replace(step_size=size, steps=old.steps + 1)
+        shortest = 4 * epsilon() * jnp.maximum(walker.time, linkage.space.magnitude)
+        walker = walker.failing(size < shortest, Status.STALLED)
+        spent = ~walker.arrived & (walker.steps >= settings.max_steps)
+        return walker.failing(spent, Status.OUT_OF_STEPS), memory
+
+    memory = _SOLVER.init(term, start, start, (walker.states, walker.lead), walker.heading)
+    return jax.lax.while_loop(unfinished, attempt, (walker, memory))[0]
+
+
+def _next_size(planned: Array, taken: Array, excess: Array, radian: float) -> Array:
+    """The next step's size, after one whose error was `excess` times the tolerance."""
+    size = taken * jnp.clip(0.85 * excess ** (-1 / _ERROR_ORDER), 0.2, 4)
+    # A step cut short to land on an output time says little about the next.
+    size = jnp.where((excess <= 1) & (taken < 0.9 * planned), jnp.maximum(size, planned), size)
+    return jax.lax.stop_gradient(jnp.minimum(size, LONGEST_STEP * radian))
+
+
+def _rates(linkage: Linkage, states: Array, lead: PyTree, heading: Heading) -> tuple[Array, PyTree]:
+    links = linkage.links(states)
+    velocity = links.tangent(heading)
+    if not jax.tree.leaves(lead):
+        return velocity, lead
+
+    # A parameter shifts the curve sideways, and the inside of a bend is the shorter way round.
+    bend = jax.jvp(lambda x: linkage.links(x).tangent(heading), (states,), (velocity,))[1]
+    varied, fixed = eqx.partition(
+        linkage, jax.tree.map(lambda leaf: leaf is not None, lead, is_leaf=lambda x: x is None)
+    )
+
+    def shortening(varied: Linkage) -> Array:
+        extensions = eqx.combine(varied, fixed).extensions(states)
+        return -bend @ links.displacement(extensions, heading.driver)
+
+    return velocity, jax.grad(shortening)(varied)
