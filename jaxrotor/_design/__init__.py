@@ -1,3 +1,14 @@
-"""Design."""
+"""Design: chains with a wanted zero mode, and rules of assembly with a wanted exponent."""
 
-__all__: list[str] = []
+from .inverse import design
+from .result import Design
+from .targets import paper_targets, target_from_amplitudes, target_from_peaks, target_from_slopes
+
+__all__ = [
+    "Design",
+    "design",
+    "paper_targets",
+    "target_from_amplitudes",
+    "target_from_peaks",
+    "target_from_slopes",
+]

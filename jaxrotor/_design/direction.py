@@ -1,0 +1,37 @@
+"""From which end a chain is designed.
+
+Growth is chaotic, so a search can hold the steepest growth for a few rotors only, while the
+steepest decay holds itself. A rotor chain read backwards is a rotor chain too, with growth and
+decay exchanged, so it is designed from the end at which the target is higher.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._systems.abstract import AbstractSystem
+from .._systems.rotor import RotorSystem
+from .goal import Goal
+from .rollouts import Path
+from .table import Reach
+
+
+def is_backwards(system: AbstractSystem, goal: Goal) -> Array:
+    return isinstance(system, RotorSystem) & (goal.target[-1] > goal.target[0])
+
+
+def turn_goal(goal: Goal, backwards: Array) -> Goal:
+    return _choose(backwards, Goal(goal.target[::-1], goal.weights[::-1]), goal)
+
+
+def turn_path(system: AbstractSystem, path: Path, backwards: Array) -> Path:
+    states, choices = path
+    return _choose(backwards, (system._space.wrap(-states[::-1]), 1 - choices[::-1]), path)
+
+
+def turn_reach(reach: Reach, backwards: Array) -> Reach:
+    return _choose(backwards, Reach(-reach.slopes[::-1], reach.slack[::-1]), reach)
+
+
+def _choose(backwards: Array, turned: PyTree, straight: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(backwards, a, b), turned, straight)

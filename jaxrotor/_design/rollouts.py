@@ -1,0 +1,81 @@
+"""Exact chains from a rule that picks each branch as it goes, the best of many first states."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from .._systems.abstract import AbstractSystem
+from .._systems.domain import Space
+from .course import LEVELS
+from .goal import Goal, profile
+from .relaxation import CELLS
+from .table import locate
+from .training import Policy
+
+Path = tuple[Array, Array]  # a chain's states and choices
+
+_STARTS = 256
+
+
+def spread_starts(space: Space, count: int, key: PRNGKeyArray) -> Array:
+    """Evenly spaced states with a random offset."""
+    return space.centres(count) + (jax.random.uniform(key) - 0.5) * (space.length / count)
+
+
+@eqx.filter_jit
+def follow_switching(system: AbstractSystem, goal: Goal, key: PRNGKeyArray) -> Path:
+    """Take f_β if the target's next value lies above the present amplitude, and f_α if not."""
+
+    def pick(state: Array, log_amplitude: Array, wanted: Array) -> Array:
+        return system._spliced_choice(state, log_amplitude < wanted)
+
+    starts = spread_starts(system._space, _STARTS, key)
+    return _best(system, goal, pick, goal.target[1:], starts, jnp.full(_STARTS, goal.target[0]))
+
+
+@eqx.filter_jit
+def follow_policy(system: AbstractSystem, goal: Goal, policy: Policy, key: PRNGKeyArray) -> Path:
+    """Take the branch to which the policy gives the largest logit."""
+    space, course = system._space, policy.course
+    half_cell = course.spacing / 2
+    starts = spread_starts(space, _STARTS, key)
+
+    def pick(state: Array, log_amplitude: Array, cue: tuple[Array, Array]) -> Array:
+        logits, on_course = cue
+        level = (log_amplitude - on_course + course.window + half_cell) / course.spacing
+        nearest = jnp.clip(level, 0, LEVELS - 1).astype(jnp.int32)
+        here = locate(space, CELLS, state).read(logits[:, :, nearest].T)
+        return jnp.argmax(jnp.pad(here, (1, 0))).astype(jnp.int32)
+
+    costs = locate(space, CELLS, starts).read(policy.costs[0])
+    drifts = course.levels[jnp.argmin(costs + course.weights[0] * course.levels[None] ** 2, axis=1)]
+    return _best(system, goal, pick, (policy.logits, profile(course.slopes)[:-1]), starts, drifts)
+
+
+def _best(
+    system: AbstractSystem,
+    goal: Goal,
+    pick: Callable[..., Array],
+    cues: PyTree,
+    starts: Array,
+    log_amplitudes: Array,
+) -> Path:
+    """The best chain when `pick(state, log amplitude, cue)` chooses each branch."""
+
+    def add_rotor(last: tuple[Array, Array], cue: PyTree) -> tuple[tuple, tuple]:
+        choice = pick(*last, cue)
+        state, slope = system._step_and_slope(last[0], choice)
+        exponent = jnp.log(jnp.abs(slope))
+        return (state, last[1] + exponent), (state, choice, exponent)
+
+    def follow(start: Array, log_amplitude: Array) -> tuple[Array, Array, Array]:
+        _, (states, choices, exponents) = jax.lax.scan(add_rotor, (start, log_amplitude), cues)
+        error = jnp.where(jnp.isnan(states[-1]), jnp.inf, goal.error(profile(exponents)))
+        return jnp.concatenate([start[None], states]), choices, error
+
+    states, choices, errors = jax.vmap(follow)(starts, log_amplitudes)
+    best = jnp.argmin(errors)
+    return states[best], choices[best]

@@ -1,0 +1,41 @@
+"""The warning for a target that is steeper than the system can follow."""
+
+import warnings
+
+import numpy as np
+from jaxtyping import Array
+
+from .._modes.landscape import turning_points
+from .table import Reach
+
+_NOTICEABLE = 0.1  # in log amplitude
+_MOST_NAMED = 6
+
+
+def steep_stretches(target: Array, weights: Array, reach: Reach) -> list[tuple[int, int]]:
+    """The first and last rotor of each stretch that falls or rises by more than is within reach."""
+    rotors = np.flatnonzero(np.asarray(weights) > 0)
+    logs = np.asarray(target, np.float64)[rotors]
+    stretches: list[tuple[int, int]] = []
+    for sign, slope, slack in zip((-1, 1), *map(np.asarray, reach), strict=True):
+        spare = sign * (slope * rotors - logs)  # it falls where the target outruns the system
+        peaks, valleys = turning_points(np.append(spare, np.inf), slack + _NOTICEABLE)
+        stretches += zip(rotors[peaks[:-1]].tolist(), rotors[valleys].tolist(), strict=True)
+    return sorted(stretches)
+
+
+def warn_if_too_steep(target: Array, weights: Array, reach: Reach) -> None:
+    """Call it straight from the public function."""
+    stretches = steep_stretches(target, weights, reach)
+    if not stretches:
+        return
+    named = ", ".join(f"{first} to {last}" for first, last in stretches[:_MOST_NAMED])
+    if len(stretches) > _MOST_NAMED:
+        named += f" and {len(stretches) - _MOST_NAMED} more"
+    low, high = np.asarray(reach.slopes)
+    warnings.warn(
+        f"the target is too steep at rotors {named}: lasting slopes from {low:+.3f} to {high:+.3f} "
+        "per rotor are within reach. This is the closest chain found; for a better fit, "
+        "flatten the target or give the geometry more room with `bounds`",
+        stacklevel=3,
+    )

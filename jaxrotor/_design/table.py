@@ -1,0 +1,72 @@
+"""A system's branches on a grid of states, and the slopes that it can keep up."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._systems.abstract import AbstractSystem
+from .._systems.domain import Space
+
+_STEEPEST = 1e9  # stands in for an infinite slope, and its inverse for a slope of 0
+_SWEEPS = 128
+
+
+class Place(NamedTuple):
+    """Where states lie among the centres of equal cells."""
+
+    below: Int[Array, "..."]
+    above: Int[Array, "..."]
+    fraction: Float[Array, "..."]
+
+    def read(self, values: Array) -> Array:
+        """Interpolate along the first axis of `values`."""
+        fraction = jnp.expand_dims(self.fraction, range(1 - values.ndim, 0)).astype(values.dtype)
+        low, high = (values.at[i].get(mode="promise_in_bounds") for i in (self.below, self.above))
+        return low + fraction * (high - low)
+
+
+def locate(space: Space, cells: int, states: Array) -> Place:
+    """Every index is in bounds, even for a state that is NaN."""
+    position = jnp.nan_to_num((states - space.low) * (cells / space.length) - 0.5)
+    floor = jnp.floor(position)
+    below = floor.astype(jnp.int32)
+    if space.periodic:
+        return Place(below % cells, (below + 1) % cells, position - floor)
+    return Place(jnp.clip(below, 0, cells - 1), jnp.clip(below + 1, 0, cells - 1), position - floor)
+
+
+class Table(NamedTuple):
+    """For each branch and cell, where the next state lies and log |slope|."""
+
+    images: Place
+    exponents: Float[Array, "branches cells"]
+
+
+def tabulate(system: AbstractSystem, cells: int) -> Table:
+    images, slopes = jax.vmap(system._branches, out_axes=1)(system._space.centres(cells))
+    sizes = jnp.clip(jnp.abs(jnp.nan_to_num(slopes)), 1 / _STEEPEST, _STEEPEST)
+    return Table(locate(system._space, cells, images), jnp.log(sizes))
+
+
+class Reach(NamedTuple):
+    """The lowest and the highest lasting slope, and what a transient can add beyond each."""
+
+    slopes: Float[Array, " 2"]
+    slack: Float[Array, " 2"]
+
+
+def reach(table: Table) -> Reach:
+    """The steepest lasting decay and growth, by value iteration on the grid."""
+
+    def steepest(sign: Array) -> tuple[Array, Array]:
+        def add_spring(gain: Array, _: None) -> tuple[Array, Array]:
+            gain = jnp.max(sign * table.exponents + table.images.read(gain), axis=0)
+            return gain, jnp.max(gain)
+
+        _, best = jax.lax.scan(add_spring, jnp.zeros_like(table.exponents[0]), length=_SWEEPS)
+        rate = (best[-1] - best[_SWEEPS // 2 - 1]) / (_SWEEPS // 2)
+        return sign * rate, jnp.max(best - rate * jnp.arange(1.0, _SWEEPS + 1))
+
+    return Reach(*jax.vmap(steepest)(jnp.array([-1.0, 1.0])))

@@ -1,0 +1,112 @@
+"""The optax loop, over the policy's logits and any free geometry together."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float
+
+from .._support.problems import is_traced
+from .._systems.abstract import AbstractSystem, prepare
+from .course import LEVELS, Course, set_course
+from .geometry import Geometry
+from .goal import Goal
+from .optimizers import Optimizer, descend
+from .relaxation import CELLS, Forecast, Logits, policy_loss
+from .table import Table, tabulate
+
+_SUREST = 8.0  # a larger logit changes no decision, but could not be unlearnt
+_STRIDE = 0.02  # the part of its range that a parameter moves when a logit moves by 1
+
+
+class Policy(NamedTuple):
+    """What training hands to the search."""
+
+    system: AbstractSystem
+    course: Course
+    logits: Logits
+    costs: Float[Array, "n cells levels"]
+
+
+class Training(NamedTuple):
+    logits: Logits
+    position: Float[Array, " free"]
+    optimizer_state: optax.OptState
+
+
+@functools.cache  # the same object each time, or it would be compiled again
+def default_optimizer(steps: int) -> Optimizer:
+    # The gradient has no noise to average, and its size changes fast, so the memories are short.
+    return optax.adam(optax.cosine_decay_schedule(1.5, steps, alpha=0.02), b1=0.5, b2=0.6)
+
+
+def train(
+    geometry: Geometry, goal: Goal, optimizer: Optimizer, steps: int, tick: Callable[[], object]
+) -> tuple[Policy, Float[Array, " steps"]]:
+    """The trained policy, and its expected error before each step. `tick` reports a step."""
+    training = _begin(geometry, goal, optimizer)
+    fixed_course = None if geometry.leaves else _course(geometry, training.position, goal)
+
+    def course_for(training: Training) -> Course:
+        return fixed_course or _course(geometry, training.position, goal)
+
+    def step(training: Training, _: None = None) -> tuple[Training, Array]:
+        return training_step(geometry, course_for(training), optimizer, training)
+
+    if is_traced(training, geometry, goal):
+        training, history = jax.lax.scan(step, training, length=steps)
+    else:
+        errors = []
+        for _ in range(steps):
+            training, error = jax.block_until_ready(step(training))
+            errors.append(error)
+            tick()
+        history = jnp.asarray(jax.device_get(errors))
+    return _finish(geometry, course_for(training), training.logits, training.position), history
+
+
+@eqx.filter_jit
+def training_step(
+    geometry: Geometry, course: Course, optimizer: Optimizer, training: Training
+) -> tuple[Training, Array]:
+    def loss(parameters: tuple[Array, ...]) -> tuple[Array, Forecast]:
+        return policy_loss(_table(geometry, _position(parameters)), course, parameters[0])
+
+    parameters = _parameters(training.logits, training.position)
+    wish, state, forecast = descend(optimizer, loss, parameters, training.optimizer_state)
+    position = geometry.advance(training.position, _position(wish))
+    return Training(jnp.clip(wish[0], -_SUREST, _SUREST), position, state), forecast.error
+
+
+def _parameters(logits: Logits, position: Array) -> tuple[Array, ...]:
+    """What the optimiser sees: no empty array, and one natural step size for everything."""
+    return logits, *(position / _STRIDE)
+
+
+def _position(parameters: tuple[Array, ...]) -> Array:
+    return _STRIDE * jnp.array(parameters[1:], float)
+
+
+def _table(geometry: Geometry, position: Array) -> Table:
+    return tabulate(prepare(geometry.system(position), everywhere=True)[0], CELLS)
+
+
+@eqx.filter_jit
+def _begin(geometry: Geometry, goal: Goal, optimizer: Optimizer) -> Training:
+    logits = jnp.zeros((len(goal.target) - 1, geometry.given.num_branches - 1, CELLS, LEVELS))
+    return Training(logits, geometry.start, optimizer.init(_parameters(logits, geometry.start)))
+
+
+@eqx.filter_jit
+def _course(geometry: Geometry, position: Array, goal: Goal) -> Course:
+    return set_course(_table(geometry, position), goal)
+
+
+@eqx.filter_jit
+def _finish(geometry: Geometry, course: Course, logits: Logits, position: Array) -> Policy:
+    _, forecast = policy_loss(_table(geometry, position), course, logits)
+    return Policy(geometry.system(position), course, logits, forecast.costs)
