@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .goal import Goal, profile
-from .table import Table, reach
+from .table import Table
 
 LEVELS = 24  # of the drift, across the window
 
@@ -44,8 +44,8 @@ class Course(NamedTuple):
         return 2 * self.window / (LEVELS - 1)
 
 
-def set_course(table: Table, goal: Goal) -> Course:
-    limits = reach(table).slopes
+@jax.jit
+def set_course(goal: Goal, table: Table, limits: Float[Array, " 2"]) -> Course:
     slopes = nearest_slopes(goal, limits)
     misses = profile(slopes - jnp.diff(goal.target))
     misses -= jnp.average(misses, weights=goal.weights)

@@ -21,17 +21,18 @@ def is_backwards(system: AbstractSystem, goal: Goal) -> Array:
 
 
 def turn_goal(goal: Goal, backwards: Array) -> Goal:
-    return _choose(backwards, Goal(goal.target[::-1], goal.weights[::-1]), goal)
+    return choose(backwards, Goal(goal.target[::-1], goal.weights[::-1]), goal)
 
 
 def turn_path(system: AbstractSystem, path: Path, backwards: Array) -> Path:
     states, choices = path
-    return _choose(backwards, (system._space.wrap(-states[::-1]), 1 - choices[::-1]), path)
+    return choose(backwards, (system._space.wrap(-states[::-1]), 1 - choices[::-1]), path)
 
 
+@jax.jit
 def turn_reach(reach: Reach, backwards: Array) -> Reach:
-    return _choose(backwards, Reach(-reach.slopes[::-1], reach.slack[::-1]), reach)
+    return choose(backwards, Reach(-reach.slopes[::-1], reach.slack[::-1]), reach)
 
 
-def _choose(backwards: Array, turned: PyTree, straight: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(backwards, a, b), turned, straight)
+def choose(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

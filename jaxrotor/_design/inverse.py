@@ -1,5 +1,8 @@
 """From a target profile to a chain: the stages in order."""
 
+import itertools
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,7 +16,7 @@ from .._support.arguments import Numbers, as_count, as_key, as_option
 from .._support.problems import Problem, guard, is_traced, raise_known
 from .._support.progress import progress_bar
 from .._systems.abstract import AbstractSystem, prepare
-from .direction import is_backwards, turn_goal, turn_path, turn_reach
+from .direction import choose, is_backwards, turn_goal, turn_path, turn_reach
 from .geometry import Bounds, as_geometry
 from .goal import Goal, as_goal, checked_target
 from .optimizers import Optimizer, as_optimizer
@@ -21,11 +24,17 @@ from .result import Design
 from .rollouts import Path, follow_policy, follow_switching
 from .search import search
 from .steepness import warn_if_too_steep
-from .table import Reach, reach, tabulate
+from .table import reach, tabulate
 from .training import default_optimizer, train
 
 _STEPS, _STEPS_WITH_GEOMETRY = 40, 120
 _REACH_CELLS = 2048
+
+
+class Fit(NamedTuple):
+    path: Path
+    log_amplitude: Array
+    error: Array
 
 
 def design(
@@ -87,26 +96,42 @@ def design(
     raise_known(problems, throw)
 
     geometry, logs, given_weights = _constant((geometry, logs, given_weights))
-    goal, backwards = _aim(geometry.given, logs, given_weights, method != "switching")
-    show = progress and not is_traced(geometry, goal, key)
+    goal, backwards = _aim(geometry.given, logs, given_weights, jnp.asarray(method != "switching"))
+    offset = jax.random.uniform(key)
     if method == "switching":
         system, history = geometry.given, jnp.zeros(0)
         ready, _ = prepare(system, everywhere=True)
-        paths = {"switching": follow_switching(ready, goal, key)}
+        paths = {"switching": follow_switching(ready, goal, offset)}
     else:
-        with progress_bar(steps, "training", "step", show=show) as bar:
+        with progress_bar(steps, "training", "step", show=progress and not is_traced(goal)) as bar:
             policy, history = train(geometry, goal, optimizer, steps, bar.update)
             system = policy.system
             ready, _ = prepare(system, everywhere=True)
-            paths = {"policy": follow_policy(ready, goal, policy, key)}
+            paths = {"policy": follow_policy(ready, goal, policy, offset)}
             if method == "search":
                 bar.set_description("searching", refresh=False)
                 bar.update(0)
-                paths["search"] = jax.block_until_ready(search(ready, policy, width, key))
+                paths["search"] = jax.block_until_ready(search(ready, policy, width, offset))
         rule = "the training broke down; lower the optimizer's rate, and check the target's scale"
-        problems.append(Problem(~jnp.isfinite(jnp.sum(policy.costs)), rule))
+        problems.append(Problem(~jnp.isfinite(history), rule))
 
-    result, limits = _report(system, ready, paths, backwards, logs, given_weights, history)
+    fits = [_measure(system, goal, path, backwards) for path in paths.values()]
+    best_so_far = list(itertools.accumulate(fits, _better))
+    best = best_so_far[-1]
+    chain = Chain(system, *best.path)
+    limits = turn_reach(reach(tabulate(ready, _REACH_CELLS)), backwards)
+    result = Design(
+        chain=chain,
+        error=best.error,
+        stage_errors={stage: fit.error for stage, fit in zip(paths, best_so_far, strict=True)},
+        history=history,
+        target=logs,
+        weights=given_weights,
+        log_amplitude=best.log_amplitude,
+        reachable_slopes=limits.slopes,
+        valley_depth=deepest_valley(chain),
+        softest_frequency=modes(chain, 1, throw=False).frequencies[0],
+    )
     rule = "no chain has a finite error; check the target's scale, and for slopes of 0 or ∞"
     result = guard(result, [*problems, Problem(~jnp.isfinite(result.error), rule)], throw)
     if not is_traced(result) and jnp.isfinite(result.error):
@@ -120,7 +145,7 @@ def _constant(tree: tuple) -> tuple:
 
 @eqx.filter_jit
 def _aim(
-    system: AbstractSystem, target: Array, weights: Array, may_turn: bool
+    system: AbstractSystem, target: Array, weights: Array, may_turn: Array
 ) -> tuple[Goal, Array]:
     goal = as_goal(target, weights)
     backwards = may_turn & is_backwards(system, goal)
@@ -128,33 +153,13 @@ def _aim(
 
 
 @eqx.filter_jit
-def _report(
-    system: AbstractSystem,
-    ready: AbstractSystem,
-    paths: dict[str, Path],
-    backwards: Array,
-    target: Array,
-    weights: Array,
-    history: Array,
-) -> tuple[Design, Reach]:
-    """Measure each stage's chain from its own states, and describe the best."""
-    goal = as_goal(target, weights)
-    states, choices = map(jnp.stack, zip(*paths.values(), strict=True))
-    states, choices = jax.vmap(lambda *path: turn_path(system, path, backwards))(states, choices)
-    logs = jax.vmap(lambda *path: zero_mode(Chain(system, *path)).log_amplitude)(states, choices)
-    errors = jax.vmap(goal.error)(logs)
-    best = jnp.argmin(errors)
-    chain = Chain(system, states[best], choices[best])
-    limits = turn_reach(reach(tabulate(ready, _REACH_CELLS)), backwards)
-    return Design(
-        chain=chain,
-        error=errors[best],
-        stage_errors=dict(zip(paths, jax.lax.cummin(errors), strict=True)),
-        history=history,
-        target=target,
-        weights=weights,
-        log_amplitude=goal.aligned(logs[best]),
-        reachable_slopes=limits.slopes,
-        valley_depth=deepest_valley(chain),
-        softest_frequency=modes(chain, 1, throw=False).frequencies[0],
-    ), limits
+def _measure(system: AbstractSystem, goal: Goal, path: Path, backwards: Array) -> Fit:
+    """Turn a stage's chain the way that the user asked for, and measure it from its own states."""
+    goal, path = turn_goal(goal, backwards), turn_path(system, path, backwards)
+    logs = zero_mode(Chain(system, *path)).log_amplitude
+    return Fit(path, goal.aligned(logs), goal.error(logs))
+
+
+@jax.jit
+def _better(first: Fit, second: Fit) -> Fit:
+    return choose(second.error < first.error, second, first)

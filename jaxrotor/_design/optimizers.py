@@ -14,7 +14,7 @@ Optimizer: TypeAlias = optax.GradientTransformation
 def as_optimizer(optimizer: Any, default: Optimizer) -> Optimizer:
     if optimizer is None:
         return default
-    if not isinstance(optimizer, Optimizer):
+    if not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(
             "optimizer must be an optax optimiser, such as optax.adam(0.5), "
             f"got {reprlib.repr(optimizer)}"
@@ -31,7 +31,8 @@ def descend(
     """The next parameters and state, and the loss's second output at the present parameters."""
     (value, extra), gradient = jax.value_and_grad(loss, has_aux=True)(parameters)
     # Line searches and Polyak steps need the loss itself; other optimisers ignore it.
-    updates, state = optax.with_extra_args_support(optimizer).update(
-        gradient, state, parameters, value=value, grad=gradient, value_fn=lambda p: loss(p)[0]
-    )
+    extras = {"value": value, "grad": gradient, "value_fn": lambda point: loss(point)[0]}
+    with jax.numpy_dtype_promotion("standard"):  # optax mixes its step count with floats
+        update = optax.with_extra_args_support(optimizer).update
+        updates, state = update(gradient, state, parameters, **extras)
     return optax.apply_updates(parameters, updates), state, extra

@@ -16,7 +16,7 @@ class Design(Result):
         chain: An exact chain. Its `system` has the geometry that was found, if that was free.
         error: The weighted RMS of `log_amplitude` minus `target`, from the chain's own states.
         stage_errors: The error after each stage that ran: "policy" and "search", or "switching".
-        history: The RMS error that the policy expected before each training step.
+        history: The RMS error that the policy expected at first and after each training step.
         target: The wanted log amplitudes, as given.
         weights: The weight of each rotor, as given.
         log_amplitude: The chain's zero mode, plus the constant that fits the target best.
@@ -29,7 +29,7 @@ class Design(Result):
     chain: Chain
     error: Float[Array, ""]
     stage_errors: dict[str, Float[Array, ""]]
-    history: Float[Array, " steps"]
+    history: Float[Array, " steps+1"]
     target: Float[Array, " n"]
     weights: Float[Array, " n"]
     log_amplitude: Float[Array, " n"]

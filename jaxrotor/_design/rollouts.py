@@ -5,7 +5,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, PyTree
 
 from .._systems.abstract import AbstractSystem
 from .._systems.domain import Space
@@ -20,33 +20,32 @@ Path = tuple[Array, Array]  # a chain's states and choices
 _STARTS = 256
 
 
-def spread_starts(space: Space, count: int, key: PRNGKeyArray) -> Array:
-    """Evenly spaced states with a random offset."""
-    return space.centres(count) + (jax.random.uniform(key) - 0.5) * (space.length / count)
+def spread_starts(space: Space, count: int, offset: Array) -> Array:
+    """One state in each of `count` equal cells, the fraction `offset` of the way across."""
+    return space.centres(count) + (offset - 0.5) * (space.length / count)
 
 
 @eqx.filter_jit
-def follow_switching(system: AbstractSystem, goal: Goal, key: PRNGKeyArray) -> Path:
+def follow_switching(system: AbstractSystem, goal: Goal, offset: Array) -> Path:
     """Take f_β if the target's next value lies above the present amplitude, and f_α if not."""
 
     def pick(state: Array, log_amplitude: Array, wanted: Array) -> Array:
         return system._spliced_choice(state, log_amplitude < wanted)
 
-    starts = spread_starts(system._space, _STARTS, key)
+    starts = spread_starts(system._space, _STARTS, offset)
     return _best(system, goal, pick, goal.target[1:], starts, jnp.full(_STARTS, goal.target[0]))
 
 
 @eqx.filter_jit
-def follow_policy(system: AbstractSystem, goal: Goal, policy: Policy, key: PRNGKeyArray) -> Path:
+def follow_policy(system: AbstractSystem, goal: Goal, policy: Policy, offset: Array) -> Path:
     """Take the branch to which the policy gives the largest logit."""
     space, course = system._space, policy.course
-    half_cell = course.spacing / 2
-    starts = spread_starts(space, _STARTS, key)
+    starts = spread_starts(space, _STARTS, offset)
 
     def pick(state: Array, log_amplitude: Array, cue: tuple[Array, Array]) -> Array:
         logits, on_course = cue
-        level = (log_amplitude - on_course + course.window + half_cell) / course.spacing
-        nearest = jnp.clip(level, 0, LEVELS - 1).astype(jnp.int32)
+        level = (log_amplitude - on_course + course.window) / course.spacing
+        nearest = jnp.clip(jnp.round(level), 0, LEVELS - 1).astype(jnp.int32)
         here = locate(space, CELLS, state).read(logits[:, :, nearest].T)
         return jnp.argmax(jnp.pad(here, (1, 0))).astype(jnp.int32)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from .._systems.abstract import AbstractSystem
 from .._systems.domain import Space
@@ -35,7 +35,7 @@ class Beam(NamedTuple):
 
 
 @eqx.filter_jit
-def search(system: AbstractSystem, policy: Policy, width: int, key: PRNGKeyArray) -> Path:
+def search(system: AbstractSystem, policy: Policy, width: int, offset: Array) -> Path:
     """The best chain found. It is traced back through the stored states, not rebuilt."""
     space, course, branches = system._space, policy.course, system.num_branches
 
@@ -56,7 +56,7 @@ def search(system: AbstractSystem, policy: Policy, width: int, key: PRNGKeyArray
     logs = profile(course.slopes)
     growth_ahead = jax.lax.cummax(logs, reverse=True) - logs
     by_rotor = (course.weights[1:], jnp.cumsum(course.weights)[1:], growth_ahead[1:])
-    first = _first_beam(system, policy, width, key)
+    first = _first_beam(system, policy, width, offset)
     last, visited = jax.lax.scan(
         add_rotor, first, (policy.costs[1:], course.slopes, course.tolls, *by_rotor)
     )
@@ -66,10 +66,10 @@ def search(system: AbstractSystem, policy: Policy, width: int, key: PRNGKeyArray
     return jnp.concatenate([first.state[origin][None], states]), choices
 
 
-def _first_beam(system: AbstractSystem, policy: Policy, width: int, key: PRNGKeyArray) -> Beam:
+def _first_beam(system: AbstractSystem, policy: Policy, width: int, offset: Array) -> Beam:
     """The most promising of many first states, which growth will soon pull apart."""
     space, course = system._space, policy.course
-    starts = spread_starts(space, _STARTS_PER_PLACE * width, key)
+    starts = spread_starts(space, _STARTS_PER_PLACE * width, offset)
     outlook = jnp.min(policy.costs[0] + course.weights[0] * course.levels[None] ** 2, axis=1)
     exponents = jnp.log(jnp.abs(jax.vmap(system._branches)(starts)[1]))
     miss = jnp.min(jnp.nan_to_num(jnp.abs(exponents - course.slopes[0]), nan=_LAST), axis=1)

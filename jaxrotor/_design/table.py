@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -44,6 +45,7 @@ class Table(NamedTuple):
     exponents: Float[Array, "branches cells"]
 
 
+@eqx.filter_jit
 def tabulate(system: AbstractSystem, cells: int) -> Table:
     images, slopes = jax.vmap(system._branches, out_axes=1)(system._space.centres(cells))
     sizes = jnp.clip(jnp.abs(jnp.nan_to_num(slopes)), 1 / _STEEPEST, _STEEPEST)
@@ -57,6 +59,7 @@ class Reach(NamedTuple):
     slack: Float[Array, " 2"]
 
 
+@jax.jit
 def reach(table: Table) -> Reach:
     """The steepest lasting decay and growth, by value iteration on the grid."""
 

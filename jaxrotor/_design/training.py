@@ -17,7 +17,7 @@ from .geometry import Geometry
 from .goal import Goal
 from .optimizers import Optimizer, descend
 from .relaxation import CELLS, Forecast, Logits, policy_loss
-from .table import Table, tabulate
+from .table import Table, reach, tabulate
 
 _SUREST = 8.0  # a larger logit changes no decision, but could not be unlearnt
 _STRIDE = 0.02  # the part of its range that a parameter moves when a logit moves by 1
@@ -46,8 +46,8 @@ def default_optimizer(steps: int) -> Optimizer:
 
 def train(
     geometry: Geometry, goal: Goal, optimizer: Optimizer, steps: int, tick: Callable[[], object]
-) -> tuple[Policy, Float[Array, " steps"]]:
-    """The trained policy, and its expected error before each step. `tick` reports a step."""
+) -> tuple[Policy, Float[Array, " steps+1"]]:
+    """The trained policy, and its expected error after 0, 1, … steps. `tick` reports a step."""
     training = _begin(geometry, goal, optimizer)
     fixed_course = None if geometry.leaves else _course(geometry, training.position, goal)
 
@@ -55,31 +55,38 @@ def train(
         return fixed_course or _course(geometry, training.position, goal)
 
     def step(training: Training, _: None = None) -> tuple[Training, Array]:
-        return training_step(geometry, course_for(training), optimizer, training)
+        training, forecast = training_step(geometry, course_for(training), optimizer, training)
+        return training, forecast.error
 
     if is_traced(training, geometry, goal):
         training, history = jax.lax.scan(step, training, length=steps)
     else:
         errors = []
         for _ in range(steps):
-            training, error = jax.block_until_ready(step(training))
-            errors.append(error)
+            training, error = step(training)
+            errors.append(float(error))
             tick()
-        history = jnp.asarray(jax.device_get(errors))
-    return _finish(geometry, course_for(training), training.logits, training.position), history
+        history = jnp.asarray(errors)
+
+    course = course_for(training)
+    _, forecast = training_step(geometry, course, optimizer, training)  # saves a compilation
+    policy = Policy(geometry.system(training.position), course, training.logits, forecast.costs)
+    return policy, jnp.append(history, forecast.error)
 
 
 @eqx.filter_jit
 def training_step(
     geometry: Geometry, course: Course, optimizer: Optimizer, training: Training
-) -> tuple[Training, Array]:
+) -> tuple[Training, Forecast]:
+    """The state after one update, and the forecast before it."""
+
     def loss(parameters: tuple[Array, ...]) -> tuple[Array, Forecast]:
         return policy_loss(_table(geometry, _position(parameters)), course, parameters[0])
 
     parameters = _parameters(training.logits, training.position)
     wish, state, forecast = descend(optimizer, loss, parameters, training.optimizer_state)
     position = geometry.advance(training.position, _position(wish))
-    return Training(jnp.clip(wish[0], -_SUREST, _SUREST), position, state), forecast.error
+    return Training(jnp.clip(wish[0], -_SUREST, _SUREST), position, state), forecast
 
 
 def _parameters(logits: Logits, position: Array) -> tuple[Array, ...]:
@@ -91,6 +98,7 @@ def _position(parameters: tuple[Array, ...]) -> Array:
     return _STRIDE * jnp.array(parameters[1:], float)
 
 
+@eqx.filter_jit
 def _table(geometry: Geometry, position: Array) -> Table:
     return tabulate(prepare(geometry.system(position), everywhere=True)[0], CELLS)
 
@@ -101,12 +109,6 @@ def _begin(geometry: Geometry, goal: Goal, optimizer: Optimizer) -> Training:
     return Training(logits, geometry.start, optimizer.init(_parameters(logits, geometry.start)))
 
 
-@eqx.filter_jit
 def _course(geometry: Geometry, position: Array, goal: Goal) -> Course:
-    return set_course(_table(geometry, position), goal)
-
-
-@eqx.filter_jit
-def _finish(geometry: Geometry, course: Course, logits: Logits, position: Array) -> Policy:
-    _, forecast = policy_loss(_table(geometry, position), course, logits)
-    return Policy(geometry.system(position), course, logits, forecast.costs)
+    table = _table(geometry, position)
+    return set_course(goal, table, reach(table).slopes)
