@@ -1,3 +1,31 @@
-"""Statistics."""
+"""Random chains as a whole: by the transfer operator, and by sampling."""
 
-__all__: list[str] = []
+from .density import Density, density_after, stationary_density
+from .exponent import discretization_error, lyapunov, stress_lyapunov
+from .large_deviations import (
+    generalized_lyapunov,
+    lyapunov_variance,
+    protection_rate,
+    rate_function,
+)
+from .markov_matrix import MarkovMatrix, markov_matrix
+from .splice import Splice, SplicedMap, splice, spliced_probs
+
+__all__ = [
+    "Density",
+    "MarkovMatrix",
+    "Splice",
+    "SplicedMap",
+    "density_after",
+    "discretization_error",
+    "generalized_lyapunov",
+    "lyapunov",
+    "lyapunov_variance",
+    "markov_matrix",
+    "protection_rate",
+    "rate_function",
+    "splice",
+    "spliced_probs",
+    "stationary_density",
+    "stress_lyapunov",
+]

@@ -25,7 +25,7 @@ def value_and_slope(function: Scalar, x: Array) -> tuple[Array, Array]:
 def bracketed_root(function: Scalar, low: Array, high: Array, guess: Array, scale: float) -> Array:
     """A sign change between `low` and `high`, by Newton's method that falls back on bisection.
 
-    `scale` is the size of the domain. No derivative flows through; see `implicitly`.
+    `scale` is the size of the domain. No derivative flows through; see `implicit_root`.
     """
     starts_negative = function(low) < 0
 
@@ -51,12 +51,12 @@ def bracketed_root(function: Scalar, low: Array, high: Array, guess: Array, scal
     return jax.lax.stop_gradient(jax.lax.while_loop(unfinished, improve, start)[2])
 
 
-def implicitly(function: Scalar, root: Array) -> Array:
-    """`root`, with the derivatives that the implicit function theorem gives it."""
+def implicit_root(function: Scalar, guess: Array, solve: Callable[[Scalar, Array], Array]) -> Array:
+    """`solve(function, guess)`, with the derivatives of the implicit function theorem."""
     return jax.lax.custom_root(
         function,
-        jax.lax.stop_gradient(root),
-        solve=lambda _, found: found,
+        jax.lax.stop_gradient(guess),
+        solve,
         tangent_solve=lambda linear, change: change / linear(jnp.ones_like(change)),
     )
 
@@ -101,7 +101,7 @@ def grid_roots(function: Scalar, space: Space, cells: int, slots: int) -> tuple[
     used = jnp.arange(room) < jnp.sum(holds_root)
     real = used & ~jumps
     order = jnp.argsort(~real, stable=True)[:slots]
-    found = jax.vmap(lambda root: implicitly(function, root))(
+    found = jax.vmap(lambda root: implicit_root(function, root, lambda _, x: x))(
         jnp.where(real, roots, roots[0])[order]
     )
     return jnp.where(real[order], found, jnp.nan), jnp.sum(holds_root) - jnp.sum(used & jumps)
