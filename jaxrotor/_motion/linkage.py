@@ -66,6 +66,18 @@ class Links(NamedTuple):
         mode = self.displacement(jnp.zeros_like(self.left), *heading)
         return mode / jnp.linalg.norm(mode)
 
+    def quick_tangent(self, heading: Heading) -> Array:
+        """The same by running products: a third of the time on a CPU, but slow to differentiate."""
+        before = jnp.arange(len(self.left)) < heading.driver
+        ratios = -jnp.where(before, self.right, self.left) / jnp.where(
+            before, self.left, self.right
+        )
+        leftwards = jax.lax.cumprod(jnp.where(before, ratios, 1), reverse=True)
+        rightwards = jax.lax.cumprod(jnp.where(before, 1, ratios))
+        mode = jnp.pad(leftwards, (0, 1), constant_values=1)
+        mode *= jnp.pad(rightwards, (1, 0), constant_values=1)
+        return heading.sign * mode / jnp.linalg.norm(mode)
+
     def orientation(self, heading: Heading) -> Array:
         """The sign of the tangent relative to the cofactors, which no smooth motion changes.
 

@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any
 
+import diffrax
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -39,6 +40,27 @@ def finish(label: str, steps: Array) -> None:
     shown = eqxi.unvmap_any(steps >= STEPS_PER_REPORT)
     close = functools.partial(_close, label)
     jax.lax.cond(shown, lambda: jax.debug.callback(close), lambda: None)
+
+
+class SolveMeter(diffrax.AbstractProgressMeter):
+    """The same bar for one `diffrax.diffeqsolve` out of several. Its state counts the steps."""
+
+    label: str
+    steps: Array
+    begin: Array
+    end: Array
+    last_time: Array
+
+    def init(self) -> Array:
+        return self.steps
+
+    def step(self, state: Array, progress: Any) -> Array:
+        time = self.begin + progress * (self.end - self.begin)
+        report(self.label, state, state + 1, time, self.last_time)
+        return state + 1
+
+    def close(self, state: Array) -> None:
+        """The bar outlives this solve; `finish` removes it."""
 
 
 def _move(label: str, steps: Array, time: Array, end: Array) -> None:

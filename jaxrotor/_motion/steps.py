@@ -5,6 +5,7 @@ project a step nor change which components it integrates.
 """
 
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
@@ -137,17 +138,23 @@ def _next_size(planned: Array, taken: Array, excess: Array, radian: float) -> Ar
 
 def _rates(linkage: Linkage, states: Array, lead: PyTree, heading: Heading) -> tuple[Array, PyTree]:
     links = linkage.links(states)
-    velocity = links.tangent(heading)
+    velocity = links.quick_tangent(heading)
     if not jax.tree.leaves(lead):
         return velocity, lead
 
-    # A parameter shifts the curve sideways, and the inside of a bend is the shorter way round.
-    bend = jax.jvp(lambda x: linkage.links(x).tangent(heading), (states,), (velocity,))[1]
-    varied, fixed = eqx.partition(
-        linkage, jax.tree.map(lambda leaf: leaf is not None, lead, is_leaf=lambda x: x is None)
+    def along_motion(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        return lambda x: jax.jvp(function, (x,), (velocity,))[1]
+
+    # The acceleration undoes the stretch of a straight path, and leaves the speed alone.
+    bend = -links.displacement(
+        along_motion(along_motion(linkage.extensions))(states), heading.driver
     )
+    bend -= (bend @ velocity) * velocity
+    is_varied = jax.tree.map(lambda leaf: leaf is not None, lead, is_leaf=lambda x: x is None)
+    varied, fixed = eqx.partition(linkage, is_varied)
 
     def shortening(varied: Linkage) -> Array:
+        """A parameter shifts the curve sideways, and the inside of a bend is the shorter way."""
         extensions = eqx.combine(varied, fixed).extensions(states)
         return -bend @ links.displacement(extensions, heading.driver)
 

@@ -1,0 +1,145 @@
+"""The chain with real springs."""
+
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from .._chains.chain import Chain
+from .._support.arguments import Numbers, as_array, as_count, as_floats, as_function
+from .._support.precision import warn_unless_float64
+from .._support.problems import Problem, guard, raise_known
+from .inputs import (
+    DEFAULT_MAX_STEPS,
+    any_problem,
+    as_amounts,
+    as_chirality,
+    as_start,
+    as_times,
+    as_tolerance,
+)
+from .meter import shows_progress
+from .newton import Drive, Launch, Mechanics, Method, integrate
+from .trajectory import Trajectory
+
+_TOLERANCE = 1e-10
+_CHECKPOINTS = 256
+_NEEDS_FLOAT64 = "in float32, rounding errors in stiff springs swamp the elastic motion"
+
+
+def propagate_elastic(
+    chain: Chain,
+    times: Numbers,
+    *,
+    stiffness: Numbers,
+    chirality: ArrayLike = 1,
+    speed: ArrayLike = 1.0,
+    kick: Numbers | None = None,
+    damping: Numbers = 0.0,
+    drive: Drive | ArrayLike | None = None,
+    driven_rotor: ArrayLike = 0,
+    tolerance: ArrayLike | None = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    adjoint: diffrax.AbstractAdjoint | None = None,
+    progress: bool | None = None,
+    throw: bool = True,
+) -> Trajectory:
+    """Newton's equations for rotors of unit inertia: θ̈ = −∂V/∂θ − γ θ̇ + drive, V = ½ Σ k e².
+
+    Here e is a spring's extension. The forces come from autodiff of V, and diffrax's `Dopri8`
+    takes the steps. They must resolve the springs' vibration, so the cost grows as √k. The motion
+    differs from that of `propagate` by an amount proportional to speed²/k.
+
+    Args:
+        chain: The states at time 0. Its springs may be stretched.
+        times: When to give a frame: ascending, from 0 or later.
+        stiffness: k, one number or one for each spring.
+        chirality: +1 or −1, the sign of rotor 0's velocity at time 0.
+        speed: |θ̇| at time 0, along the zero mode. With 0 the chain starts at rest.
+        kick: The n velocities at time 0, instead of the zero mode. They are multiplied by
+            `chirality` and `speed`.
+        damping: γ, one number or one for each rotor.
+        drive: A torque on one rotor: a number, or a JAX function `drive(t, angle, velocity)`.
+        driven_rotor: The rotor that feels it. Negative numbers count from the right end.
+        tolerance: The error allowed in a step: by default 1e-10, or 4e-6 in float32.
+        max_steps: How many steps may be tried. A unit of time takes about √k.
+        adjoint: How diffrax differentiates. The default serves `grad` from 256 checkpoints;
+            `jax.jvp` and `jax.jacfwd` need `diffrax.ForwardMode()`.
+        progress: As in `propagate`.
+        throw: If false, a failure gives NaN frames instead of an error.
+
+    Example:
+        >>> chain = jaxrotor.ordered_chain(jaxrotor.RotorSystem(), 50)
+        >>> jaxrotor.propagate_elastic(chain, [0, 20, 40], stiffness=100.0).fastest
+        Array([ 0, 17, 35], dtype=int64)
+    """
+    start, problems = as_start(chain)
+    n = len(start.states)
+    moments, bad_times = as_times(times)
+    mechanics, bad_mechanics = _as_mechanics(n, stiffness, damping, drive, driven_rotor)
+    launch, bad_launch = _as_launch(n, chirality, speed, kick)
+    accuracy, bad_tolerance = as_tolerance(tolerance, _TOLERANCE)
+    steps = min(as_count("max_steps", max_steps), 2**30)
+    if adjoint is None:
+        adjoint = diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS)
+    elif not isinstance(adjoint, diffrax.AbstractAdjoint):
+        raise ValueError(
+            f"adjoint must be one of diffrax's, such as ForwardMode(), got {adjoint!r}"
+        )
+    problems += [*bad_times, *bad_mechanics, *bad_launch, bad_tolerance]
+    raise_known(problems, throw)
+    warn_unless_float64(_NEEDS_FLOAT64)
+
+    method = Method(
+        accuracy, steps, adjoint, shows_progress(progress, chain, moments, mechanics, launch)
+    )
+    frames, too_long, failed = integrate(
+        start, moments, mechanics, launch, method, any_problem(problems)
+    )
+    few_steps = (
+        f"max_steps={steps} is too few: a unit of time takes about √stiffness steps; "
+        "raise it, or use propagate for the rigid limit"
+    )
+    stalled = (
+        "the forces are not finite or not smooth: check the drive, and that no state reaches "
+        "the end of the domain"
+    )
+    problems += [Problem(too_long, few_steps), Problem(failed, stalled)]
+    return Trajectory(moments, *guard(frames, problems, throw), chain)
+
+
+def _as_mechanics(
+    n: int, stiffness: Numbers, damping: Numbers, drive: Any, driven_rotor: ArrayLike
+) -> tuple[Mechanics, list[Problem]]:
+    springs, bad_springs = as_amounts("stiffness", stiffness, positive=True, each=(n - 1, "spring"))
+    friction, bad_friction = as_amounts("damping", damping, positive=False, each=(n, "rotor"))
+    rotor = jnp.asarray(as_array("driven_rotor", driven_rotor, "iu", "a whole number"), int)
+    if rotor.ndim:
+        raise ValueError(f"driven_rotor must be one rotor, got shape {rotor.shape}")
+    rule = f"the chain has rotors 0 to {n - 1}"
+    bad_rotor = Problem((rotor < -n) | (rotor >= n), rule, lambda: f"got driven_rotor={rotor}")
+    if callable(drive):
+        drive = as_function("drive", drive)
+    elif drive is not None:
+        drive = jax.tree_util.Partial(_steady, as_floats("drive", drive, ndim=0))
+    return Mechanics(springs, friction, drive, rotor), [bad_springs, bad_friction, bad_rotor]
+
+
+def _steady(torque: Array, time: Array, angle: Array, velocity: Array) -> Array:
+    return torque
+
+
+def _as_launch(
+    n: int, chirality: ArrayLike, speed: ArrayLike, kick: Numbers | None
+) -> tuple[Launch, list[Problem]]:
+    sign, bad_sign = as_chirality(chirality)
+    pace, bad_pace = as_amounts("speed", speed, positive=False)
+    if kick is None:
+        return Launch(sign, pace, None), [bad_sign, bad_pace]
+    velocities = as_floats("kick", kick, ndim=1)
+    if len(velocities) != n:
+        raise ValueError(f"kick must be {n} velocities, one for each rotor, got {len(velocities)}")
+    bad_kick = Problem(~jnp.isfinite(velocities), "kick must hold only finite velocities")
+    return Launch(sign, pace, velocities), [bad_sign, bad_pace, bad_kick]

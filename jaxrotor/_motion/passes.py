@@ -1,0 +1,166 @@
+"""What the soliton did at each defect."""
+
+import math
+from collections.abc import Iterator
+from itertools import count
+from typing import Literal, NamedTuple, final
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .._chains.profiles import zero_mode
+from .._modes import Defect
+from .._support.problems import is_traced
+from .._support.result import Result
+from .prediction import spinner_defects
+from .trajectory import Trajectory, frame_count
+
+_LONGEST_GAP = math.pi  # how far, as a vector, the angles may move between frames
+_NEARLY = 1e-3  # so that frames over exactly one period hold the whole round trip
+_LEFT_BEHIND = 0.1  # the share of the kinetic energy that a soliton may leave at a defect
+
+
+@final
+class Crossing(Result):
+    """One passage of the soliton through a defect's region, from `start` to `peak`.
+
+    Attributes:
+        defect: The defect, as `defects` finds it in the chain at time 0.
+        direction: "outgoing", to the right, or "returning".
+        kind: "slow" if the valley rotor turned more than π in this pass, and otherwise "instant".
+        entry: When the soliton's position first reached the region.
+        duration: The time from then until it last left it.
+        turn: How far the valley rotor turned in the whole pass, from one end to the other.
+        turns: The same for every rotor of the region.
+        spin_orbit: The sign of the defect's coupling: +1 if it is slow when the spin
+            (anticlockwise) and the direction (rightwards) have the same sign, and otherwise −1.
+    """
+
+    defect: Defect
+    direction: Literal["outgoing", "returning"]
+    kind: Literal["slow", "instant"]
+    entry: float
+    duration: float
+    turn: float
+    turns: np.ndarray
+    spin_orbit: int
+
+
+class _Pass(NamedTuple):
+    """The frames from one end of the chain to the other; `sense` is +1 if rightwards."""
+
+    sense: int
+    times: np.ndarray
+    position: np.ndarray
+    turns: np.ndarray
+    spin: float
+    last_energies: np.ndarray | None  # each rotor's share, if the trajectory ends in mid-pass
+
+
+def crossings(trajectory: Trajectory, *, min_depth: ArrayLike = 1.0) -> list[Crossing]:
+    """Each completed passage of the soliton through a defect, in the order in which they happen.
+
+    The outgoing pass ends when the last rotor has made half a turn, and the returning pass when
+    the round trip is complete. A crossing's times are interpolated between frames, and are cut
+    short if the pass begins or ends inside the region. The result is a list, so this does not work
+    under `jit`, `vmap` or `grad`.
+
+    Args:
+        trajectory: Rigid or elastic motion of a rotor chain in the spinner phase, with frames
+            from time 0 that are at most π apart at unit speed.
+        min_depth: As in `defects`.
+
+    Example:
+        >>> choices = "ababbbbaaaabababaabaabbaaabbaaaabababaababbabaaaa"
+        >>> chain = jaxrotor.build_chain(jaxrotor.RotorSystem(), 1.0, choices)
+        >>> motion = jaxrotor.propagate(chain, jnp.linspace(0, 87, 175))
+        >>> for crossing in jaxrotor.crossings(motion):
+        ...     print(crossing.direction, crossing.kind, f"{crossing.turn:.2f}")
+        outgoing slow 6.16
+        outgoing instant 0.09
+        returning slow 6.19
+        returning instant 0.12
+    """
+    frame_count(trajectory)
+    if is_traced(trajectory):
+        raise ValueError("crossings returns a list, so it cannot run under jit, vmap or grad")
+    if not np.isfinite(trajectory.states).all():
+        raise ValueError("trajectory holds NaN: the motion failed; throw=True tells why")
+    found = spinner_defects(trajectory._start, min_depth)
+    if not found:
+        return []
+    return [
+        _crossing(journey, defect)
+        for journey in _passes(trajectory)
+        for defect in found[:: journey.sense]
+        if _has_cleared(journey, defect)
+    ]
+
+
+def _passes(trajectory: Trajectory) -> Iterator[_Pass]:
+    times, position, spin = map(
+        np.asarray, (trajectory.times, trajectory.position, trajectory.spin)
+    )
+    start = np.asarray(trajectory._start.states)
+    moved = np.asarray(trajectory.states) - start
+    gaps = np.linalg.norm(np.diff(moved, axis=0, prepend=0), axis=1)
+    if gaps.max() > _LONGEST_GAP:
+        raise ValueError(
+            "trajectory has too few frames to time a crossing: the angles move by "
+            f"{gaps.max():.3g} before t = {times[gaps.argmax()]:g}; "
+            "start from 0, with frames about 0.5 / speed apart"
+        )
+    turned = np.abs(moved)
+    home = np.argmax(np.asarray(zero_mode(trajectory._start).log_amplitude))
+    begin, turned_before = 0, np.zeros_like(start)
+    for number in count():
+        sense, rotor = (1, -1) if number % 2 == 0 else (-1, home)
+        goal = (number + 1) * math.pi
+        beyond = np.flatnonzero(turned[begin:, rotor] >= goal - _NEARLY)
+        if beyond.size:
+            end, energies = begin + beyond[0], None
+            turned_after = _where_reached(goal, turned[: end + 1, rotor], turned[: end + 1])
+        else:
+            end = begin + np.argmax(sense * position[begin:])
+            energies, turned_after = np.asarray(trajectory.velocities[end]) ** 2, turned[end]
+        frames = slice(begin, end + 1)
+        turns = turned_after - turned_before
+        yield _Pass(sense, times[frames], position[frames], turns, spin[frames].sum(), energies)
+        if energies is not None:
+            return
+        begin, turned_before = end, turned_after
+
+
+def _where_reached(goal: float, progress: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`values` when `progress` first reaches `goal`, by linear interpolation; else at an end."""
+    after = np.argmax(progress >= goal) if progress.max() >= goal else None
+    if after is None or after == 0:
+        return values[-1 if after is None else 0]
+    share = (goal - progress[after - 1]) / (progress[after] - progress[after - 1])
+    return values[after - 1] + share * (values[after] - values[after - 1])
+
+
+def _has_cleared(journey: _Pass, defect: Defect) -> bool:
+    energies = journey.last_energies
+    if energies is None:
+        return True
+    behind = energies[: defect.peak + 1] if journey.sense > 0 else energies[defect.start :]
+    return behind.sum() < _LEFT_BEHIND * energies.sum()
+
+
+def _crossing(journey: _Pass, defect: Defect) -> Crossing:
+    near, far = (defect.start, defect.peak)[:: journey.sense]
+    ahead = journey.sense * journey.position
+    entry = _where_reached(journey.sense * near, ahead, journey.times)
+    leaving = _where_reached(-journey.sense * far, -ahead[::-1], journey.times[::-1])
+    slow = journey.turns[defect.valley] > math.pi
+    return Crossing(
+        defect=defect,
+        direction="outgoing" if journey.sense > 0 else "returning",
+        kind="slow" if slow else "instant",
+        entry=float(entry),
+        duration=float(leaving - entry),
+        turn=float(journey.turns[defect.valley]),
+        turns=journey.turns[defect.start : defect.peak + 1],
+        spin_orbit=int(np.sign(journey.spin)) * journey.sense * (1 if slow else -1),
+    )
