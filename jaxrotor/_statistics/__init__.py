@@ -1,4 +1,4 @@
-"""Random chains as a whole: by the transfer operator, and by sampling."""
+"""Random chains as a whole, from the transfer operator."""
 
 from .density import Density, density_after, stationary_density
 from .exponent import discretization_error, lyapunov, stress_lyapunov

@@ -75,6 +75,18 @@ class AbstractSystem(eqx.Module):
         """The next state and the slope on every branch."""
         return jax.vmap(self._step_and_slope, (None, 0))(x, self._all_choices)
 
+    def _encode(self, states: Array) -> Array:
+        """States in the form that `_advance` steps fastest."""
+        return states
+
+    def _decode(self, carried: Array) -> Array:
+        return carried
+
+    def _advance(self, carried: Array, choice: Array) -> tuple[Array, Array]:
+        """`_step_and_slope` on an encoded state. The slope is NaN if the step fails."""
+        y, slope = self._step_and_slope(carried, choice)
+        return y, jnp.where(jnp.isnan(y), jnp.nan, slope)
+
     def _spliced_choice(self, x: Array, grow: Array) -> Array:
         """The branch of the growing map f_β if `grow`, and of the decaying map f_α if not."""
         steepness = jnp.abs(self._branches(x)[1])

@@ -21,6 +21,11 @@ def direction(angle: Array) -> Direction:
     return jnp.cos(angle), jnp.sin(angle)
 
 
+def _turning(unit: Direction) -> Direction:
+    """How a direction changes as its angle grows."""
+    return -unit[1], unit[0]
+
+
 def squared_span(spacing: Array, left: Direction, right: Direction) -> Array:
     """The squared distance between neighbouring tips, in units of the radius.
 
@@ -126,6 +131,24 @@ class RotorSystem(AbstractSystem):
         slack = 8 * epsilon() * (1 + jnp.maximum(length, spacing)) ** 4
         alive = _clearance(length, cos**2 + (sin + spacing) ** 2) >= -slack
         return jnp.where(alive, self._space.wrap(jnp.arctan2(next_sin, next_cos)), jnp.nan)
+
+    def _encode(self, states: Array) -> Array:
+        # One complex number, not a pair: XLA makes a separate pass for each output of a loop.
+        return jax.lax.complex(*direction(states))
+
+    def _decode(self, carried: Array) -> Array:
+        return self._space.wrap(jnp.angle(carried))
+
+    def _advance(self, carried: Array, choice: Array) -> tuple[Array, Array]:
+        """A step without trigonometry."""
+        length, spacing = self._shape
+        left = (carried.real, carried.imag)
+        right = next_direction(length, spacing, left, jnp.where(choice == 0, 1.0, -1.0))
+        _, by_left = jax.jvp(lambda u: squared_span(spacing, u, right), (left,), (_turning(left),))
+        _, by_right = jax.jvp(
+            lambda u: squared_span(spacing, left, u), (right,), (_turning(right),)
+        )
+        return jax.lax.complex(*right), -by_left / by_right
 
     def _inverse(self, y: Array, choice: Array) -> Array:
         # Read from right to left, the chain is its own mirror image with the branches swapped.

@@ -1,0 +1,6 @@
+"""Large ensembles and sweeps, on every core, device and process."""
+
+from .ensemble import Ensemble, ensemble
+from .mapping import ensemble_map, sweep
+
+__all__ = ["Ensemble", "ensemble", "ensemble_map", "sweep"]
