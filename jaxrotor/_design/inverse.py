@@ -47,7 +47,7 @@ def design(
     method: str = "search",
     optimizer: Optimizer | None = None,
     steps: int | None = None,
-    width: int = 4096,
+    width: int = 8192,
     progress: bool = True,
     throw: bool = True,
 ) -> Design:
@@ -111,7 +111,7 @@ def design(
             if method == "search":
                 bar.set_description("searching", refresh=False)
                 bar.update(0)
-                paths["search"] = jax.block_until_ready(search(ready, policy, width, offset))
+                paths["search"] = jax.block_until_ready(search(ready, goal, policy, width, offset))
         rule = "the training broke down; lower the optimizer's rate, and check the target's scale"
         problems.append(Problem(~jnp.isfinite(history), rule))
 
