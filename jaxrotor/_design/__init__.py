@@ -1,12 +1,15 @@
 """Design: chains with a wanted zero mode, and rules of assembly with a wanted exponent."""
 
+from .assembly import Assembly, design_assembly
 from .inverse import design
 from .result import Design
 from .targets import paper_targets, target_from_amplitudes, target_from_peaks, target_from_slopes
 
 __all__ = [
+    "Assembly",
     "Design",
     "design",
+    "design_assembly",
     "paper_targets",
     "target_from_amplitudes",
     "target_from_peaks",

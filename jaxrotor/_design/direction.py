@@ -6,14 +6,14 @@ decay exchanged, so it is designed from the end at which the target is higher.
 """
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from .._systems.abstract import AbstractSystem
 from .._systems.rotor import RotorSystem
 from .goal import Goal
 from .rollouts import Path
 from .table import Reach
+from .trees import choose
 
 
 def is_backwards(system: AbstractSystem, goal: Goal) -> Array:
@@ -32,7 +32,3 @@ def turn_path(system: AbstractSystem, path: Path, backwards: Array) -> Path:
 @jax.jit
 def turn_reach(reach: Reach, backwards: Array) -> Reach:
     return choose(backwards, Reach(-reach.slopes[::-1], reach.slack[::-1]), reach)
-
-
-def choose(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

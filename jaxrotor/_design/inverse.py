@@ -16,7 +16,7 @@ from .._support.arguments import Numbers, as_count, as_key, as_option
 from .._support.problems import Problem, guard, is_traced, raise_known
 from .._support.progress import progress_bar
 from .._systems.abstract import AbstractSystem, prepare
-from .direction import choose, is_backwards, turn_goal, turn_path, turn_reach
+from .direction import is_backwards, turn_goal, turn_path, turn_reach
 from .geometry import Bounds, as_geometry
 from .goal import Goal, as_goal, checked_target
 from .optimizers import Optimizer, as_optimizer
@@ -26,6 +26,7 @@ from .search import search
 from .steepness import warn_if_too_steep
 from .table import reach, tabulate
 from .training import default_optimizer, train
+from .trees import choose, held_fixed
 
 _STEPS, _STEPS_WITH_GEOMETRY = 40, 120
 _REACH_CELLS = 2048
@@ -95,7 +96,7 @@ def design(
     problems += bad_target + bad_bounds
     raise_known(problems, throw)
 
-    geometry, logs, given_weights = _constant((geometry, logs, given_weights))
+    geometry, logs, given_weights = held_fixed((geometry, logs, given_weights))
     goal, backwards = _aim(geometry.given, logs, given_weights, jnp.asarray(method != "switching"))
     offset = jax.random.uniform(key)
     if method == "switching":
@@ -137,10 +138,6 @@ def design(
     if not is_traced(result) and jnp.isfinite(result.error):
         warn_if_too_steep(logs, given_weights, limits)
     return result
-
-
-def _constant(tree: tuple) -> tuple:
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 @eqx.filter_jit

@@ -1,0 +1,20 @@
+"""Two operations on whole pytrees."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._support.problems import is_traced
+
+Tree = TypeVar("Tree")
+
+
+def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def held_fixed(tree: Tree) -> Tree:
+    """Keep derivatives out of an optimisation, and leave leaves that are not arrays alone."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
