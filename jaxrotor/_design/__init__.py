@@ -3,6 +3,7 @@
 from .assembly import Assembly, design_assembly
 from .inverse import design
 from .result import Design
+from .target_files import read_target
 from .targets import paper_targets, target_from_amplitudes, target_from_peaks, target_from_slopes
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "design",
     "design_assembly",
     "paper_targets",
+    "read_target",
     "target_from_amplitudes",
     "target_from_peaks",
     "target_from_slopes",
