@@ -81,8 +81,8 @@ def dynamical_matrix(
 
     Example:
         >>> chain = jaxrotor.build_chain(jaxrotor.RotorSystem(), 1.0, "abba")
-        >>> squares = jnp.linalg.eigvalsh(jaxrotor.dynamical_matrix(chain))
-        >>> bool(jnp.allclose(squares[1:], jaxrotor.modes(chain).frequencies ** 2))
+        >>> matrix = jaxrotor.compatibility_matrix(chain)
+        >>> bool(jnp.allclose(jaxrotor.dynamical_matrix(chain, inertia=4.0), matrix.T @ matrix / 4))
         True
     """
     _require_dense(chain)

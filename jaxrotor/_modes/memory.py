@@ -1,8 +1,10 @@
 """Refuse, before any work, a result that cannot fit."""
 
+import contextlib
 import functools
 import math
 import os
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +17,8 @@ def require_memory(what: str, entries: int, remedy: str) -> None:
     needed = _WORKING_COPIES * entries * jnp.result_type(float).itemsize
     if needed > _device_bytes():
         raise ValueError(
-            f"{what} would need about {needed / 1e9:,.0f} GB, "
-            f"and the device has {_device_bytes() / 1e9:,.0f} GB; {remedy}"
+            f"{what} would need about {needed / 1e9:,.1f} GB, "
+            f"and the device has {_device_bytes() / 1e9:,.1f} GB; {remedy}"
         )
 
 
@@ -25,6 +27,18 @@ def _device_bytes() -> float:
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return limit
     try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # Windows does not say
         return math.inf
+    return min(installed, job_limit(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")))
+
+
+def job_limit(membership: Path, root: Path) -> float:
+    """The bytes that a container or a cluster job may use, past which Linux kills it unwarned."""
+    limits = [math.inf]
+    with contextlib.suppress(OSError):
+        group = Path(membership.read_text().rpartition("0::/")[2].strip())
+        for folder in [group, *group.parents]:
+            with contextlib.suppress(OSError, ValueError):  # no such limit, or the word "max"
+                limits.append(int((root / folder / "memory.max").read_text()))
+    return min(limits)

@@ -33,6 +33,9 @@ class PerturbativeModes(Result):
         stresses: The corrected stress modes of the same defects, with unit length.
         ipr: The inverse participation ratio of each displacement mode.
         stress_ipr: The same for the stresses.
+        uncorrected_displacements: The states φ before their correction. They are usually closer to
+            the exact modes, since a spring is no small perturbation and the correction overshoots.
+        uncorrected_stresses: The same for the stresses.
         stress_frequencies: From pinning rotors. Once sorted, these too are upper bounds.
         validity: The ratios |⟨ψ|D₁|φ⟩| / E, which the theory needs to be small, summed in
             quadrature over the unperturbed modes ψ. This bounds each of them.
@@ -46,6 +49,8 @@ class PerturbativeModes(Result):
     stresses: Float[Array, "k n-1"]
     ipr: Float[Array, " k"]
     stress_ipr: Float[Array, " k"]
+    uncorrected_displacements: Float[Array, "k n"]
+    uncorrected_stresses: Float[Array, "k n-1"]
     stress_frequencies: Float[Array, " k"]
     validity: Float[Array, " k"]
     stress_validity: Float[Array, " k"]
@@ -56,6 +61,7 @@ class PerturbativeModes(Result):
 class _FirstOrder(NamedTuple):
     frequencies: np.ndarray
     states: np.ndarray  # on all nodes
+    uncorrected: np.ndarray
     validity: np.ndarray
     at_valleys: np.ndarray  # each mode's stress, with one entry for each defect
 
@@ -67,8 +73,8 @@ def perturbative_modes(chain: Chain, *, min_depth: ArrayLike = 1.0) -> Perturbat
     springs D₁ mix these into states φ with ω² = ⟨φ|D₁|φ⟩, which are corrected by −D₀⁺ D₁ φ. The
     stresses follow likewise from pinning the peaks. Each mode takes linear time.
 
-    The shapes are good, but the frequencies are only upper bounds, typically twice too high. The
-    number of modes depends on the angles, so this does not work under `jit`, `vmap` or `grad`.
+    The shapes are good, but the frequencies are only upper bounds, typically 2.3 times too high.
+    The number of modes depends on the angles, so it does not work under `jit`, `vmap` or `grad`.
 
     Args:
         chain: Any chain. Without defects, the result has no modes.
@@ -90,7 +96,8 @@ def perturbative_modes(chain: Chain, *, min_depth: ArrayLike = 1.0) -> Perturbat
         moved = _first_order(bonds, springs, springs)
         stressed = _paired_with(moved, _first_order(bonds, rotors, springs))
     else:
-        moved = stressed = _FirstOrder(np.zeros(0), np.zeros((0, size)), np.zeros(0), np.zeros(0))
+        no_values, no_states = np.zeros(0), np.zeros((0, size))
+        moved = stressed = _FirstOrder(no_values, no_states, no_states, no_values, no_values)
     displacements, stresses = jnp.array(moved.states[:, ::2]), jnp.array(stressed.states[:, 1::2])
     return PerturbativeModes(
         frequencies=jnp.array(moved.frequencies),
@@ -98,6 +105,8 @@ def perturbative_modes(chain: Chain, *, min_depth: ArrayLike = 1.0) -> Perturbat
         stresses=stresses,
         ipr=inverse_participation(displacements),
         stress_ipr=inverse_participation(stresses),
+        uncorrected_displacements=jnp.array(moved.uncorrected[:, ::2]),
+        uncorrected_stresses=jnp.array(stressed.uncorrected[:, 1::2]),
         stress_frequencies=jnp.array(stressed.frequencies),
         validity=jnp.array(moved.validity),
         stress_validity=jnp.array(stressed.validity),
@@ -123,10 +132,12 @@ def _first_order(bonds: Bonds, removed: np.ndarray, valleys: np.ndarray) -> _Fir
         _correct(bonds, kept, null, frequency, vector[place])
         for frequency, vector in zip(frequencies, short, strict=True)
     ]
-    states, validity = map(np.stack, zip(*corrected, strict=True))
+    states, uncorrected, validity = map(np.stack, zip(*corrected, strict=True))
     at_valleys = short[:, 1::2] * np.where(null[valleys] < 0, -1, 1)
     signs = np.sign(np.take_along_axis(states, np.abs(states).argmax(axis=1)[:, None], axis=1))
-    return _FirstOrder(frequencies, signs * states, validity, signs * at_valleys)
+    return _FirstOrder(
+        frequencies, signs * states, signs * uncorrected, validity, signs * at_valleys
+    )
 
 
 def _paired_with(moved: _FirstOrder, stressed: _FirstOrder) -> _FirstOrder:
@@ -134,8 +145,8 @@ def _paired_with(moved: _FirstOrder, stressed: _FirstOrder) -> _FirstOrder:
     overlaps = moved.at_valleys @ stressed.at_valleys.T
     order = best_pairs(overlaps**2)
     paired = _FirstOrder(*(field[order] for field in stressed))
-    flipped = overlaps[np.arange(len(order)), order] < 0
-    return paired._replace(states=np.where(flipped[:, None], -paired.states, paired.states))
+    signs = np.where(overlaps[np.arange(len(order)), order] < 0, -1, 1)[:, None]
+    return paired._replace(states=signs * paired.states, uncorrected=signs * paired.uncorrected)
 
 
 def _solve_short_path(couplings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -150,8 +161,8 @@ def _solve_short_path(couplings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 @jax.jit
 def _correct(
     bonds: Bonds, kept: Array, null: Nodes, frequency: Array, weights: Nodes
-) -> tuple[Nodes, Array]:
-    """One corrected unit state and the length of its correction.
+) -> tuple[Nodes, Nodes, Array]:
+    """One unit state after and before its correction, and the length of the correction.
 
     `weights` is a vector of the short path, with each entry repeated over its piece.
     """
@@ -161,5 +172,6 @@ def _correct(
     solve = resolvent(jnp.where(bonds_between(kept), bonds / scale, 0), shift)
     load = apply_path(bonds / scale, jnp.where(kept, 0, weights))
     correction = -frequency / scale * jax.lax.fori_loop(0, 2, lambda _, x: solve(x).real, load)
-    state = jnp.where(kept, null * weights, 0) + correction
-    return state / jnp.linalg.norm(state), jnp.linalg.norm(correction)
+    uncorrected = jnp.where(kept, null * weights, 0)
+    state = uncorrected + correction
+    return state / jnp.linalg.norm(state), uncorrected, jnp.linalg.norm(correction)
