@@ -79,7 +79,8 @@ def _results(
         pool.shutdown(cancel_futures=True)
 
 
-@eqx.filter_jit
+# XLA keeps to 256-bit vectors unless told, even on processors that have wider ones.
+@eqx.filter_jit(compiler_options={"xla_cpu_prefer_vector_width": 512})
 def _run_on_devices(kernel: Kernel, shared: Any, tasks: Any, devices: tuple[Any, ...]) -> Any:
     def run_one(task: Any) -> Any:
         result = kernel(shared, jax.tree.map(lambda leaf: leaf[0], task))

@@ -43,7 +43,7 @@ def next_direction(length: Array, spacing: Array, left: Direction, side: Array) 
     across, along = left[0], left[1] + spacing  # from the next pivot to this tip
     reach = across**2 + along**2
     parallel = length**2 - 1 - reach
-    normal = side * jnp.sqrt(jnp.maximum(_clearance(length, reach), 0))
+    normal = side * jnp.sqrt(jnp.abs(_clearance(length, reach)))
     scale = 0.5 / reach
     return (across * parallel + along * normal) * scale, (
         across * normal - along * parallel
@@ -144,11 +144,14 @@ class RotorSystem(AbstractSystem):
         length, spacing = self._shape
         left = (carried.real, carried.imag)
         right = next_direction(length, spacing, left, jnp.where(choice == 0, 1.0, -1.0))
+        # Without the barrier XLA computes the step twice, the second time for the slope.
+        after = jax.lax.optimization_barrier(jax.lax.complex(*right))
+        right = (after.real, after.imag)
         _, by_left = jax.jvp(lambda u: squared_span(spacing, u, right), (left,), (_turning(left),))
         _, by_right = jax.jvp(
             lambda u: squared_span(spacing, left, u), (right,), (_turning(right),)
         )
-        return jax.lax.complex(*right), -by_left / by_right
+        return after, -by_left / by_right
 
     def _inverse(self, y: Array, choice: Array) -> Array:
         # Read from right to left, the chain is its own mirror image with the branches swapped.
