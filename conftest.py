@@ -16,5 +16,7 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
-def _docstring_names(doctest_namespace):
+def _docstring_examples(request, doctest_namespace):
+    if isinstance(request.node, pytest.DoctestItem):
+        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
     doctest_namespace.update(jax=jax, jnp=jnp, jaxrotor=jaxrotor)

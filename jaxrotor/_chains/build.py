@@ -122,7 +122,7 @@ def chain_from_states(
     if len(given) == 0:
         raise ValueError("states is empty: a chain needs at least one rotor")
     limit = as_floats("tolerance", epsilon() ** 0.5 if tolerance is None else tolerance, ndim=0)
-    choices, misses = _identify(ready, given)
+    choices, misses = identify_links(ready, given)
     broken = ~(misses <= limit)
 
     def detail() -> str:
@@ -173,7 +173,7 @@ def follow_chances(
 
 
 @eqx.filter_jit
-def _identify(system: AbstractSystem, states: Array) -> tuple[Array, Array]:
+def identify_links(system: AbstractSystem, states: Array) -> tuple[Array, Array]:
     states = jax.lax.stop_gradient(states)
     return jax.vmap(system._identify)(states[:-1], states[1:])
 

@@ -92,6 +92,7 @@ def transitions(
     """The moves on a grid of `bins` cells, and what may be wrong with the arguments."""
     bins = as_count("bins", bins, minimum=2)
     ready, chances, problems = random_process(system, probs, throw)
+    problems += system._unresolved(bins)
     moves, points, failed = _discretise(ready, chances, bins)
     rule = f"every state needs a next state in the domain {system._space}, a slope and valid probs"
     problems.append(Problem(failed, rule, lambda: f"x = {first_value(points, failed):g} has none"))

@@ -51,6 +51,10 @@ class AbstractSystem(eqx.Module):
     def _prepare(self, everywhere: bool) -> tuple[Self, list[Problem]]:
         """The system ready to step, and what may be wrong with it. See `prepare`."""
 
+    def _unresolved(self, bins: int) -> list[Problem]:
+        """What is known to be too fine for a grid of `bins` cells."""
+        return []
+
     @property
     def _space(self) -> Space:
         return Space(*self.domain, self.periodic)

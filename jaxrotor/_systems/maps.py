@@ -19,7 +19,12 @@ _CHECKED_CELLS = 1024
 
 def call_scalar(name: str, function: Callable[..., Any], *states: Array) -> Array:
     """Call a user's function of scalar states, which must give one number."""
-    value = jnp.asarray(function(*states), states[0].dtype)
+    try:
+        value = jnp.asarray(function(*states), states[0].dtype)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise ValueError(
+            f"{name} must be a JAX function: use jax.numpy for NumPy or math, and jnp.where for if"
+        ) from error
     if value.shape != ():
         raise ValueError(f"{name} must return one number for one state, got shape {value.shape}")
     return value

@@ -187,6 +187,22 @@ class RotorSystem(AbstractSystem):
             problems.append(Problem(~self.is_spinner, rule, detail))
         return self, problems
 
+    def _unresolved(self, bins: int) -> list[Problem]:
+        needed = _bins_near_edge(self)
+        rule = (
+            "spring_length is so close to spacing that the density has a peak narrower than the "
+            "grid; use more bins, or sample it with `ensemble`"
+        )
+        return [Problem(needed > bins, rule, lambda: f"bins={bins} is below {needed:.0f}")]
+
+
+@jax.jit
+def _bins_near_edge(system: RotorSystem) -> Array:
+    # Near l = a, cells of width h put about 0.02 a² h² / (l − a) into the exponent. Allow 5e-4.
+    length, spacing = jax.lax.stop_gradient(system._shape)
+    needed = jnp.ceil(2 * jnp.pi * spacing / jnp.sqrt(0.025 * (length - spacing)))
+    return jnp.where(length - spacing < 0.05, needed, 0)
+
 
 @jax.jit
 def _is_no_length(value: Array) -> Array:
