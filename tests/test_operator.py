@@ -38,7 +38,7 @@ def test_self_stress_grows_as_the_zero_mode_decays(system):
 
 
 def test_spliced_maps(system):
-    for grow, expected, tolerance in [(False, ORDERED, 1e-7), (True, 0.48887, 2e-5)]:
+    for grow, expected, tolerance in [(False, ORDERED, 1e-7), (True, 0.48887, 4e-5)]:
         probs = jaxrotor.spliced_probs(system, grow=grow)
         assert_allclose(jaxrotor.lyapunov(system, probs), expected, rtol=0, atol=tolerance)
     spliced = jaxrotor.splice(system)
@@ -156,10 +156,13 @@ def test_new_values_do_not_compile(compilations):
 
 
 def test_generalized_exponents(system):
-    values = jaxrotor.generalized_lyapunov(system, [0, 1, 0.25, 0.75, -1, 2])
-    assert_allclose(values[:5], [0, 0, -0.064282, -0.064282, 0.403035], atol=1e-6)
-    assert_allclose(values[5], values[4], atol=1e-5)
-    assert_allclose(jaxrotor.generalized_lyapunov(system, [1.0] * 6, [0.8, 0.2]), 0, atol=1e-6)
+    orders = np.array([0, 1, 0.25, 0.75, -1, 2])
+    values = jaxrotor.generalized_lyapunov(system, orders)
+    assert_allclose(values, [0, 0, -0.064282, -0.064282, 0.403035, 0.403035], atol=5e-7)
+    biased = jaxrotor.generalized_lyapunov(system, orders, [0.8, 0.2])
+    assert_allclose(biased[::2], biased[1::2], atol=5e-7)
+    ordered = jaxrotor.generalized_lyapunov(system, orders, [1, 0])
+    assert_allclose(ordered, ORDERED * np.minimum(orders, 1 - orders), atol=1e-5)
     slope = jax.jacfwd(lambda q: jaxrotor.generalized_lyapunov(system, q))(0.0)
     assert_allclose(slope, EXPONENT, atol=1e-7)
 

@@ -50,7 +50,7 @@ class MarkovMatrix(Result):
     @property
     def _moves(self) -> Transitions:
         zeros = jnp.zeros_like(self.values)
-        return Transitions(self.values, exponents=zeros, below=self.columns, share_above=zeros)
+        return Transitions(self.values, zeros, self.columns, share_below=zeros, share_above=zeros)
 
 
 def markov_matrix(

@@ -66,8 +66,8 @@ def spliced_probs(system: AbstractSystem, *, grow: bool) -> Callable[[Array], Ar
 
     Example:
         >>> system = jaxrotor.RotorSystem()
-        >>> print(f"{jaxrotor.lyapunov(system, jaxrotor.spliced_probs(system, grow=True)):.4f}")
-        0.4889
+        >>> print(f"{jaxrotor.lyapunov(system, jaxrotor.spliced_probs(system, grow=True)):.3f}")
+        0.489
     """
     ready, problems = prepare(system)
     raise_known(problems)

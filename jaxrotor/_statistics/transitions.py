@@ -1,7 +1,7 @@
 """The Markov process on a grid: the transfer operator, without a matrix.
 
-The probability in a cell is spread over a few points. Each branch carries each point to its image,
-which shares what it receives between the two nearest cell centres with linear weights. This keeps
+Each cell is cut into a few pieces. A branch moves and stretches each piece, and every point of its
+image shares what it carries between the two nearest cell centres with linear weights. This keeps
 probability, needs no inverse, is differentiable in the geometry, and errs by O(1/bins²).
 """
 
@@ -20,23 +20,24 @@ POINTS_PER_CELL = 4
 
 
 class Transitions(eqx.Module):
-    """Every move from every cell: one for each pair of a point in the cell and a branch."""
+    """Every move from every cell: one for each pair of a piece of the cell and a branch."""
 
     weights: Float[Array, "cell move"]  # they sum to 1 in each cell
     exponents: Float[Array, "cell move"]  # log |slope|
-    below: Int[Array, "cell move"]  # the cell centre below the image
+    nearest: Int[Array, "cell move"]  # the cell that holds the middle of the image
+    share_below: Float[Array, "cell move"]
     share_above: Float[Array, "cell move"]
 
     def push(self, mass: Array) -> Array:
         """Where the probability of each cell is one step later."""
         moved = mass[:, None] * self.weights
-        above = moved * self.share_above
-        # One scatter of pairs costs about half as much as two scatters.
-        pairs = jnp.zeros((len(mass), 2), mass.dtype)
-        pairs = pairs.at[self.below].add(
-            jnp.stack([moved - above, above], axis=-1), mode="promise_in_bounds"
+        below, above = moved * self.share_below, moved * self.share_above
+        # One scatter of triples costs far less than three scatters.
+        triples = jnp.zeros((len(mass), 3), mass.dtype)
+        triples = triples.at[self.nearest].add(
+            jnp.stack([below, moved - below - above, above], axis=-1), mode="promise_in_bounds"
         )
-        return pairs[:, 0] + jnp.roll(pairs[:, 1], 1)
+        return jnp.roll(triples[:, 0], -1) + triples[:, 1] + jnp.roll(triples[:, 2], 1)
 
     def average(self, mass: Array, values: Array) -> Array:
         """The mean of a value for each move. An infinite one counts only if it can occur."""
@@ -52,6 +53,13 @@ def log_size(slopes: Array) -> Array:
     return jnp.where(slopes == 0, -jnp.inf, jnp.log(jnp.abs(jnp.where(slopes == 0, 1, slopes))))
 
 
+def _mean_excess(middle: Array, half_width: Array) -> Array:
+    """The mean of max(x, 0) over an interval."""
+    straddles = jnp.abs(middle) < half_width
+    partly = (middle + half_width) ** 2 / (4 * jnp.where(straddles, half_width, 1))
+    return jnp.where(straddles, partly, jnp.maximum(middle, 0))
+
+
 @eqx.filter_jit
 def _discretise(
     system: AbstractSystem, chances: Chances, bins: int
@@ -63,14 +71,18 @@ def _discretise(
     failed = jnp.any(jnp.isnan(images) | jnp.isnan(slopes) | ~(weights >= 0), axis=1)
 
     position = (jnp.nan_to_num(images) - space.low) * (bins / space.length) - 0.5
+    # Images taken as points would leave a ripple where a branch stretches, and L(q) would feel it.
+    half_width = jnp.minimum(jnp.abs(jnp.nan_to_num(slopes)) / POINTS_PER_CELL, 1) / 2
     if not space.periodic:
         position = jnp.clip(position, 0, bins - 1)
-    below = jnp.floor(position)
+        half_width = jnp.minimum(half_width, jnp.minimum(position, bins - 1 - position))
+    nearest = jnp.round(position)
     moves = Transitions(
         weights=weights / POINTS_PER_CELL,
         exponents=log_size(slopes),
-        below=below.astype(jnp.int32) % bins,
-        share_above=position - below,
+        nearest=nearest.astype(jnp.int32) % bins,
+        share_below=_mean_excess(nearest - position, half_width),
+        share_above=_mean_excess(position - nearest, half_width),
     )
     return jax.tree.map(lambda field: field.reshape(bins, -1), moves), points, failed
 
