@@ -90,13 +90,16 @@ def test_a_region_starts_where_the_amplitude_last_matched_the_peak(defective_cha
 def test_soft_modes_sit_at_the_peaks_and_their_stresses_at_the_valleys(defective_chains):
     misses = []
     for chain in defective_chains:
-        found, defects = jaxrotor.modes(chain, K), jaxrotor.defects(chain, min_depth=2)
+        found, defects = jaxrotor.modes(chain, K), jaxrotor.defects(chain)
+        logs = np.asarray(jaxrotor.zero_mode(chain).log_amplitude)
         assert len({defect.mode for defect in defects}) == len(defects)
         for defect in defects:
-            x, t = (np.abs(part[defect.mode]) for part in (found.displacements, found.stresses))
-            misses.append([abs(x.argmax() - defect.peak), abs(t.argmax() + 0.5 - defect.valley)])
-    assert len(misses) > 20
-    assert np.all(np.mean(np.array(misses) <= 2, axis=0) > 0.85)
+            x, t = (np.abs(part)[defect.mode] for part in (found.displacements, found.stresses))
+            # The zero mode takes the higher of two peaks, and leaves the soft mode the lower.
+            peak = defect.peak if logs[defect.start] >= logs[defect.peak] else defect.start
+            misses.append([abs(x.argmax() - peak), abs(t.argmax() + 0.5 - defect.valley)])
+    assert len(misses) > 80
+    assert np.all(np.mean(np.array(misses) <= 2, axis=0) > 0.9)
 
 
 def test_perturbation_theory_matches_dense_formulas_and_bounds_from_above(defective_chains):
