@@ -55,7 +55,7 @@ def propagate(
         chirality: +1 or −1, the sign of rotor 0's velocity at time 0.
         speed: |θ̇|. At the default, time is arc length.
         tolerance: The error allowed in a step, in radians: by default 1e-9, or 4e-6 in float32.
-        max_steps: How many steps may be tried. A unit of time takes about four.
+        max_steps: How many steps may be tried. A unit of time takes two or three.
         progress: Whether a run of over 2 s shows a bar. By default only a plain call does, and one
             under `jit`, `vmap` or `grad` does not.
         throw: If false, a failure gives NaN frames instead of an error.

@@ -6,7 +6,7 @@ project a step nor change which components it integrates.
 
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -84,20 +84,21 @@ def walk(
     last_step = walker.steps + STEPS_PER_REPORT
     start = jnp.zeros_like(walker.time)
     orientation = linkage.links(walker.states).orientation(walker.heading)
+    # Every step starts afresh. The last stage of the one before is from before its projection,
+    # and next to a deep valley that difference would pass for an error that no step size cures.
+    fresh = _SOLVER.init(term, start, start, (walker.states, walker.lead), walker.heading)
 
-    def unfinished(carry: tuple[Walker, Any]) -> Array:
-        walker = carry[0]
+    def unfinished(walker: Walker) -> Array:
         edges = jnp.abs(jnp.stack([walker.velocities[0], walker.velocities[-1]]))
         inside = ~jnp.any(edges > edge_limits)
         return enabled & walker.under_way & inside & (walker.steps < last_step)
 
-    def attempt(carry: tuple[Walker, Any]) -> tuple[Walker, Any]:
-        old, memory = carry
+    def attempt(old: Walker) -> Walker:
         heading = old.heading
         arrived = old.time + old.step_size >= target
         time = jnp.where(arrived, target, old.time + old.step_size)
-        (guess, lead), (error, _), _, new_memory, _ = _SOLVER.step(
-            term, start, time - old.time, (old.states, old.lead), heading, memory, False
+        (guess, lead), (error, _), *_ = _SOLVER.step(
+            term, start, time - old.time, (old.states, old.lead), heading, fresh, True
         )
         states, links = linkage.settle(guess, heading.driver)
         uncertainty = jnp.max(linkage.uncertainty(states, links, heading.driver))
@@ -114,18 +115,15 @@ def walk(
         # Where two arcs of the curve nearly cross, going straight on reverses the orientation.
         sound = jnp.isfinite(miss) & (links.orientation(heading) == orientation)
         excess = jnp.where(sound, miss / settings.tolerance, jnp.inf)
-        walker, memory = jax.tree.map(
-            lambda *pair: jnp.where(excess <= 1, *pair), (new, new_memory), (old, memory)
-        )
+        walker = jax.tree.map(lambda *pair: jnp.where(excess <= 1, *pair), new, old)
         size = _next_size(old.step_size, time - old.time, excess, linkage.radian)
         walker = walker._replace(step_size=size, steps=old.steps + 1)
         shortest = 4 * epsilon() * jnp.maximum(walker.time, linkage.space.magnitude)
         walker = walker.failing(size < shortest, Status.STALLED)
         spent = ~walker.arrived & (walker.steps >= settings.max_steps)
-        return walker.failing(spent, Status.OUT_OF_STEPS), memory
+        return walker.failing(spent, Status.OUT_OF_STEPS)
 
-    memory = _SOLVER.init(term, start, start, (walker.states, walker.lead), walker.heading)
-    return jax.lax.while_loop(unfinished, attempt, (walker, memory))[0]
+    return jax.lax.while_loop(unfinished, attempt, walker)
 
 
 def _next_size(planned: Array, taken: Array, excess: Array, radian: float) -> Array:
