@@ -1,6 +1,5 @@
 """The two signatures of a defect's transport: its rapid cycle and its soft frequency."""
 
-import math
 from typing import final
 
 import equinox as eqx
@@ -14,11 +13,13 @@ from .._modes import Defect, modes
 from .._support.arguments import as_count
 from .._support.problems import Problem, first_index, guard, is_traced
 from .._support.result import Result
-from .prediction import as_fixed_chirality, require_spinner, turns_ahead
-from .rigid import period, propagate
+from .inputs import as_fixed_chirality
+from .spinner import TURN, ends_of, require_spinner, senses, turns_given
+from .steps import uncertainty_limit
 from .trajectory import Trajectory, frame_count
 
 _RAPID_SHARE = 0.9
+_SKETCH = 32  # angles of each rotor from which the arc length is estimated
 
 
 @final
@@ -44,9 +45,9 @@ def rapid_cycle(
 ) -> RapidCycle:
     """The curves θ_k(θ_m) of a defect. It is slow if the soliton sweeps θ_m over the rapid range.
 
-    The defect's rotors are moved on their own through one period. The samples are equally spaced
-    in arc length, not in θ_m, so the cycle is resolved however narrow it is. It does not work
-    under `jit`, `vmap` or `grad`, and it fails where `propagate` does.
+    The samples are evenly spread in arc length, not in θ_m, and each is built outwards from its
+    fastest rotor, so the cycle is resolved however narrow it is. Nothing is integrated in time. It
+    does not work under `jit`, `vmap` or `grad`, nor for a valley too deep for `propagate`.
 
     Args:
         chain: A rotor chain in the spinner phase.
@@ -68,25 +69,47 @@ def rapid_cycle(
     if is_traced(chain):
         raise ValueError("rapid_cycle cannot run under jit, vmap or grad; call it outside")
     require_spinner(chain)
-    first, last = defect.start, defect.peak
-    section = Chain(chain.system, chain.states[first : last + 1], chain.choices[first:last])
-    sense = sign * (-1) ** first
-    times = np.linspace(0, period(section), samples)
-    states = propagate(section, times, chirality=sense).states
-    turned = np.abs(np.asarray(states - states[:1]))
-    rapid = _narrowest(turned[:, 0], turned[:, defect.valley - first])
-    swept = [0, turns_ahead(chain, sign)[0][0, first]]
+    ends, region = ends_of(chain, sign), slice(defect.start, defect.peak + 1)
+    if not ends.errors[region].max() <= uncertainty_limit():
+        raise ValueError(
+            f"defect is {defect!r}: its valley is too deep for this precision, so rounding errors "
+            "would decide its cycle; use float64 or a shallower valley"
+        )
+    origin, signs = ends.origin(defect)[region], np.asarray(senses(n, sign))[region]
+    first = np.asarray(chain.states)[region] + signs * origin
+    choices = np.asarray(chain.choices)[defect.start : defect.peak]
+    section = Chain(chain.system, jnp.asarray(first), jnp.asarray(choices))
+    turns = _one_cycle(section, signs[0], samples)
+    rapid = _narrowest(turns[:, 0], turns[:, defect.valley - defect.start])
+    swept = np.array([0, (ends.right[defect.start] - origin[0]) % TURN])
+    rapid, swept = (np.sort(first[0] + signs[0] * turn) for turn in (rapid, swept))
+    rotors = np.arange(n)[region]
+    return RapidCycle(*map(jnp.asarray, (rotors, first + signs * turns, rapid, swept)))
 
-    def angles(turns: ArrayLike | list[float]) -> Array:
-        return jnp.sort(states[0, 0] + sense * jnp.asarray(turns, states.dtype))
 
-    return RapidCycle(jnp.arange(first, last + 1), states, angles(rapid), angles(swept))
+def _one_cycle(chain: Chain, chirality: float, samples: int) -> np.ndarray:
+    """The turns of all rotors, from 0 to 2π, in steps of nearly equal length."""
+    n = len(chain.states)
+
+    def closed(rotors: np.ndarray, turns: np.ndarray) -> np.ndarray:
+        rows = np.asarray(turns_given(chain, *map(jnp.asarray, (chirality, rotors, turns))))
+        return np.vstack([np.zeros(n), rows[np.argsort(rows.sum(axis=1))], np.full(n, TURN)])
+
+    # With every rotor as the driver in turn, none can move far between neighbouring rows.
+    angles = (np.arange(_SKETCH) + 0.5) * TURN / _SKETCH
+    sketch = closed(np.repeat(np.arange(n), _SKETCH), np.tile(angles, n))
+    chords = np.diff(sketch, axis=0)
+    arc = np.append(0, np.cumsum(np.linalg.norm(chords, axis=1)))
+    places = np.interp(np.linspace(0, arc[-1], samples)[1:-1], arc, np.arange(len(arc)))
+    row = places.astype(int)
+    driver = chords[row].argmax(axis=1)
+    return closed(driver, sketch[row, driver] + (places - row) * chords[row, driver])
 
 
 def _narrowest(driver: np.ndarray, valley: np.ndarray) -> np.ndarray:
     """The turns of the driver between which the valley's rapid share of a turn takes least."""
-    valley_laps, driver_laps = (np.append(x, x[1:] + 2 * math.pi) for x in (valley, driver))
-    ends = np.interp(valley + _RAPID_SHARE * 2 * math.pi, valley_laps, driver_laps)
+    valley_laps, driver_laps = (np.append(x, x[1:] + TURN) for x in (valley, driver))
+    ends = np.interp(valley + _RAPID_SHARE * TURN, valley_laps, driver_laps)
     best = np.argmin(ends - driver)
     return np.array([driver[best], ends[best]])
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 from .._chains.chain import Chain, chain_length
 from .._support.arguments import Numbers, as_floats
 from .._support.precision import epsilon
-from .._support.problems import Problem, first_index, first_value
+from .._support.problems import Problem, first_index, first_value, is_traced, raise_known
 from .._systems.abstract import outside_domain, prepare
 
 DEFAULT_MAX_STEPS = 10_000_000
@@ -51,6 +51,14 @@ def as_chirality(chirality: ArrayLike) -> tuple[Array, Problem]:
     sign = as_floats("chirality", chirality, ndim=0)
     rule = "chirality must be 1 or -1, the sign of rotor 0's first velocity"
     return sign, Problem(jnp.abs(sign) != 1, rule, lambda: f"got chirality={sign:g}")
+
+
+def as_fixed_chirality(chirality: ArrayLike) -> int:
+    sign, problem = as_chirality(chirality)
+    if is_traced(sign):
+        raise ValueError("chirality must be a plain 1 or -1 here; it cannot be traced")
+    raise_known([problem])
+    return int(sign)
 
 
 def as_amounts(

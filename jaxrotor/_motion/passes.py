@@ -2,17 +2,15 @@
 
 import math
 from collections.abc import Iterator
-from itertools import count
 from typing import Literal, NamedTuple, final
 
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._chains.profiles import zero_mode
 from .._modes import Defect
 from .._support.problems import is_traced
 from .._support.result import Result
-from .prediction import spinner_defects
+from .spinner import TURN, Ends, ends_of, spinner_defects
 from .trajectory import Trajectory, frame_count
 
 _LONGEST_GAP = math.pi  # how far, as a vector, the angles may move between frames
@@ -60,13 +58,14 @@ class _Pass(NamedTuple):
 def crossings(trajectory: Trajectory, *, min_depth: ArrayLike = 1.0) -> list[Crossing]:
     """Each completed passage of the soliton through a defect, in the order in which they happen.
 
-    The outgoing pass ends when the last rotor has made half a turn, and the returning pass when
-    the round trip is complete. A crossing's times are interpolated between frames, and are cut
-    short if the pass begins or ends inside the region. The result is a list, so this does not work
-    under `jit`, `vmap` or `grad`.
+    The outgoing pass ends when the last rotor is half a turn from rest. The returning one ends when
+    the round trip is complete or, if the soliton started in or beyond a defect, when it turns round
+    at the left end. A crossing's times are interpolated between frames, and are cut short if the
+    pass begins or ends inside the region. The result is a list, so this does not work under `jit`,
+    `vmap` or `grad`.
 
     Args:
-        trajectory: Rigid or elastic motion of a rotor chain in the spinner phase, with frames
+        trajectory: Rigid or elastic motion of one soliton in a spinner chain, with frames
             from time 0 that are at most π apart at unit speed.
         min_depth: As in `defects`.
 
@@ -89,15 +88,18 @@ def crossings(trajectory: Trajectory, *, min_depth: ArrayLike = 1.0) -> list[Cro
     found = spinner_defects(trajectory._start, min_depth)
     if not found:
         return []
+    ends = ends_of(trajectory._start, 1 if np.sum(np.asarray(trajectory.spin)) > 0 else -1)
+    from_left = not any(map(ends.has_reached, found))
     return [
         _crossing(journey, defect)
-        for journey in _passes(trajectory)
+        for number, journey in enumerate(_passes(trajectory, ends, from_left))
         for defect in found[:: journey.sense]
-        if _has_cleared(journey, defect)
+        if (number > 0 or from_left or _lay_ahead(journey, ends, defect))
+        and _has_cleared(journey, defect)
     ]
 
 
-def _passes(trajectory: Trajectory) -> Iterator[_Pass]:
+def _passes(trajectory: Trajectory, ends: Ends, from_left: bool) -> Iterator[_Pass]:
     times, position, spin = map(
         np.asarray, (trajectory.times, trajectory.position, trajectory.spin)
     )
@@ -111,11 +113,11 @@ def _passes(trajectory: Trajectory) -> Iterator[_Pass]:
             "start from 0, with frames about 0.5 / speed apart"
         )
     turned = np.abs(moved)
-    home = np.argmax(np.asarray(zero_mode(trajectory._start).log_amplitude))
-    begin, turned_before = 0, np.zeros_like(start)
-    for number in count():
-        sense, rotor = (1, -1) if number % 2 == 0 else (-1, home)
-        goal = (number + 1) * math.pi
+    # For each sense, the rotor whose turn ends the next pass, and that turn.
+    goals = {1: (-1, ends.right[-1]), -1: (ends.home, TURN) if from_left else (0, ends.left[0])}
+    sense, begin, turned_before = 1 if from_left else ends.first_sense, 0, np.zeros_like(start)
+    while True:
+        rotor, goal = goals[sense]
         beyond = np.flatnonzero(turned[begin:, rotor] >= goal - _NEARLY)
         if beyond.size:
             end, energies = begin + beyond[0], None
@@ -128,7 +130,8 @@ def _passes(trajectory: Trajectory) -> Iterator[_Pass]:
         yield _Pass(sense, times[frames], position[frames], turns, spin[frames].sum(), energies)
         if energies is not None:
             return
-        begin, turned_before = end, turned_after
+        goals[sense] = rotor, goal + TURN
+        sense, begin, turned_before = -sense, end, turned_after
 
 
 def _where_reached(goal: float, progress: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -138,6 +141,13 @@ def _where_reached(goal: float, progress: np.ndarray, values: np.ndarray) -> np.
         return values[-1 if after is None else 0]
     share = (goal - progress[after - 1]) / (progress[after] - progress[after - 1])
     return values[after - 1] + share * (values[after] - values[after - 1])
+
+
+def _lay_ahead(first: _Pass, ends: Ends, defect: Defect) -> bool:
+    """Whether most of this crossing was still to come at time 0."""
+    if first.turns[defect.valley] > math.pi:
+        return True
+    return first.sense * (defect.valley - ends.home) > 0 and ends.head_start(defect) < math.pi / 2
 
 
 def _has_cleared(journey: _Pass, defect: Defect) -> bool:
@@ -151,8 +161,12 @@ def _has_cleared(journey: _Pass, defect: Defect) -> bool:
 def _crossing(journey: _Pass, defect: Defect) -> Crossing:
     near, far = (defect.start, defect.peak)[:: journey.sense]
     ahead = journey.sense * journey.position
-    entry = _where_reached(journey.sense * near, ahead, journey.times)
-    leaving = _where_reached(-journey.sense * far, -ahead[::-1], journey.times[::-1])
+    # A pass may include a bounce at either end, which is no part of a crossing.
+    last = np.argmax(ahead)
+    run = slice(np.argmin(ahead[: last + 1]), last + 1)
+    ahead, times = ahead[run], journey.times[run]
+    entry = _where_reached(journey.sense * near, ahead, times)
+    leaving = _where_reached(-journey.sense * far, -ahead[::-1], times[::-1])
     slow = journey.turns[defect.valley] > math.pi
     return Crossing(
         defect=defect,

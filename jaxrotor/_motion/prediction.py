@@ -3,25 +3,19 @@
 import math
 from typing import Any, Literal, Self, final
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from .._chains.chain import Chain
 from .._chains.profiles import zero_mode
-from .._modes import Defect, defects, frequency_rates
+from .._modes import Defect, frequency_rates
 from .._modes.matching import round_up
 from .._support.arguments import as_option
-from .._support.problems import is_traced, raise_known
-from .._systems.abstract import prepare
-from .._systems.rotor import RotorSystem
-from .inputs import as_chirality
-from .linkage import linkage_of
+from .inputs import as_fixed_chirality
+from .spinner import TURN, Ends, ends_of, spinner_defects
 
 _UNDECIDED = math.pi / 2  # a turn this close to π is neither a whole turn nor none
-_END_ANGLES = math.pi * np.array([1, 0.5, 1.5])  # the last rotor's turn: halfway, early, late
+_WEAK_RATE = 0.2  # a smaller |d log ω / dθ_m| often changes sign before the soliton arrives
 
 
 @final
@@ -68,9 +62,11 @@ def predict_transport(
     while the soliton turns round at the end, or if rounding decides between 0 and 2π.
 
     The paper's Hellmann–Feynman rule says slow if the frequency of the defect's soft mode is
-    rising. It is marginal if the rate is zero, or another defect lies between it and the soliton.
+    rising. It is marginal if log ω changes by less than 0.2 for each radian that the defect's
+    first rotor turns, or if the rate underflows.
 
-    By either rule, a defect is marginal if the soliton starts beyond its valley.
+    By either rule, a defect is marginal if the soliton starts well inside it or beyond it. The
+    default rule then describes an outgoing pass that begins at the left end.
 
     Args:
         chain: A rotor chain in the spinner phase.
@@ -89,78 +85,26 @@ def predict_transport(
     found = spinner_defects(chain, min_depth)
     if not found:
         return []
-    soliton = np.argmax(np.asarray(zero_mode(chain).log_amplitude))
-    by_rule = _by_inverse_branches if rule == "inverse_branch" else _by_frequency_rates
-    return [
-        Transport("slow" if slow else "instant", defect, doubt or defect.valley < soliton, evidence)
-        for defect, slow, doubt, evidence in zip(found, *by_rule(chain, sign, found), strict=True)
-    ]
+    ends = ends_of(chain, sign)
+    if rule == "inverse_branch":
+        return [_by_inverse_branches(ends, defect) for defect in found]
+    k = min(round_up(max(defect.mode for defect in found) + 1), len(chain.states) - 1)
+    rates = np.asarray(frequency_rates(chain, k, chirality=sign))
+    speeds = np.abs(np.asarray(zero_mode(chain).vector))
+    return [_by_frequency_rate(ends, d, rates[d.mode], speeds[d.start]) for d in found]
 
 
-def as_fixed_chirality(chirality: ArrayLike) -> int:
-    sign, problem = as_chirality(chirality)
-    if is_traced(sign):
-        raise ValueError("chirality must be a plain 1 or -1 here; it cannot be traced")
-    raise_known([problem])
-    return int(sign)
+def _by_inverse_branches(ends: Ends, defect: Defect) -> Transport:
+    valley = defect.valley
+    origin = ends.origin(defect)[valley]
+    turn, early, late = ((x[valley] - origin) % TURN for x in (ends.right, ends.early, ends.late))
+    undecided = abs(turn - math.pi) < _UNDECIDED or (early > math.pi) != (late > math.pi)
+    rounded = not min(turn, TURN - turn) > 4 * ends.errors[valley]
+    marginal = undecided or rounded or ends.has_reached(defect)
+    return Transport("slow" if turn > math.pi else "instant", defect, marginal, turn)
 
 
-def require_spinner(chain: Chain) -> None:
-    """Slow and instant mean a whole turn and none, so every rotor must be able to spin."""
-    if not isinstance(chain.system, RotorSystem):
-        raise ValueError(
-            "slow and instant transport are defined for a RotorSystem, but the chain's system is "
-            f"a {type(chain.system).__name__}; propagate still gives its motion"
-        )
-    raise_known(prepare(chain.system, everywhere=True)[1])
-
-
-def spinner_defects(chain: Chain, min_depth: ArrayLike) -> list[Defect]:
-    found = defects(chain, min_depth=min_depth)
-    if found:
-        require_spinner(chain)
-    return found
-
-
-def turns_ahead(chain: Chain, chirality: int) -> tuple[np.ndarray, np.ndarray]:
-    """How far each rotor turns until the last has turned by each of `_END_ANGLES`.
-
-    The second result bounds the rounding error of each turn, before it is reduced modulo 2π.
-    """
-    turns, errors = _turns_ahead(chain, jnp.asarray(chirality, float))
-    return np.asarray(turns), np.asarray(errors)
-
-
-@eqx.filter_jit
-def _turns_ahead(chain: Chain, chirality: Array) -> tuple[Array, Array]:
-    system, states, linkage = chain.system, chain.states, linkage_of(chain)
-    assert isinstance(system, RotorSystem)
-    # Both branches decrease, so neighbouring angles change in opposite directions.
-    senses = jnp.where(jnp.arange(len(states)) % 2 == 0, chirality, -chirality)
-
-    def step_back(angle: Array, choice: Array) -> tuple[Array, Array]:
-        return (system._inverse(angle, choice),) * 2
-
-    def turns(last_turn: Array) -> Array:
-        last = states[-1] + senses[-1] * last_turn
-        angles = jax.lax.scan(step_back, last, chain.choices, reverse=True)[1]
-        return senses * (jnp.append(angles, last) - states) % (2 * jnp.pi)
-
-    links = linkage.links(states)
-    errors = linkage.uncertainty(states, links, links.first_heading(chirality).driver)
-    return jax.vmap(turns)(jnp.asarray(_END_ANGLES, states.dtype)), errors
-
-
-def _by_inverse_branches(chain: Chain, chirality: int, found: list[Defect]) -> tuple[Any, Any, Any]:
-    valleys = [defect.valley for defect in found]
-    turns, errors = (values[..., valleys] for values in turns_ahead(chain, chirality))
-    slow, from_half = turns > math.pi, np.abs(turns[0] - math.pi)
-    rounded = ~(math.pi - from_half > 4 * errors)
-    return slow[0], (from_half < _UNDECIDED) | (slow[1] != slow[2]) | rounded, turns[0]
-
-
-def _by_frequency_rates(chain: Chain, chirality: int, found: list[Defect]) -> tuple[Any, Any, Any]:
-    numbers = [defect.mode for defect in found]
-    k = min(round_up(max(numbers) + 1), len(chain.states) - 1)
-    rates = np.asarray(frequency_rates(chain, k, chirality=chirality))[numbers]
-    return rates > 0, rates == 0, rates
+def _by_frequency_rate(ends: Ends, defect: Defect, rate: float, speed: float) -> Transport:
+    weak = not abs(rate) > _WEAK_RATE * defect.frequency * speed
+    marginal = weak or ends.has_reached(defect)
+    return Transport("slow" if rate > 0 else "instant", defect, marginal, rate)

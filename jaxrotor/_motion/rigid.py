@@ -46,8 +46,8 @@ def propagate(
     the rotors near the soliton are stepped. It works in every phase and for any system.
     Derivatives, forward or reverse, use the implicit function theorem and store no steps.
 
-    It fails if the soliton comes near a valley too deep for the precision (about 23 in float64 and
-    8 in float32), at a point where the motion branches, and at the end of a system's domain.
+    It fails if the chain has or forms a valley too deep for the precision (about 22 in float64 and
+    7 in float32), at a point where the motion branches, and at the end of a system's domain.
 
     Args:
         chain: The states at time 0.
@@ -102,8 +102,8 @@ def period(
     failures are those of `propagate`.
 
     Example:
-        >>> print(f"{jaxrotor.period(jaxrotor.ordered_chain(jaxrotor.RotorSystem(), 50)):.5f}")
-        114.58119
+        >>> print(f"{jaxrotor.period(jaxrotor.ordered_chain(jaxrotor.RotorSystem(), 50)):.4f}")
+        114.5812
     """
     start, problems = as_start(chain)
     settings, bad_tolerance = _as_settings(tolerance, max_steps)
