@@ -1,0 +1,78 @@
+"""Ensemble steps a second beside other ways to sample, and how time and memory scale."""
+
+import jax
+
+import jaxrotor
+
+from . import ensemble_rivals as rivals
+from .harness import Table, peak_megabytes, timed
+
+BIASED = 0.637
+
+
+def ours(chains, steps, p_a=0.5):
+    system, key = jaxrotor.RotorSystem(), jax.random.key(0)
+    return jaxrotor.ensemble(
+        system, steps + 1, chains, key=key, probs=[p_a, 1 - p_a], progress=False
+    ).lyapunov
+
+
+def ours_in_float32(chains, steps):
+    with jax.enable_x64(False):
+        return ours(chains, steps)
+
+
+def speeds(chains, steps):
+    # The slow methods take fewer chains, which does not change their steps a second.
+    few, ceiling = chains // 8, rivals.compile_ceiling()
+    methods = {
+        ("jaxrotor", 0.5): (chains, lambda: ours(chains, steps)),
+        ("jaxrotor, float32", 0.5): (chains, lambda: ours_in_float32(chains, steps)),
+        ("C ceiling", 0.5): (chains, ceiling and (lambda: ceiling(chains, steps))),
+        ("Numba", 0.5): (few, lambda: rivals.with_numba(few, steps, 0.5)),
+        ("NumPy", 0.5): (few, lambda: rivals.with_numpy(few, steps, 0.5)),
+        ("vmap of a scan", 0.5): (few, lambda: rivals.with_vmapped_scan(few, steps, 0.5)),
+        ("jaxrotor", BIASED): (chains, lambda: ours(chains, steps, BIASED)),
+        ("Numba", BIASED): (few, lambda: rivals.with_numba(few, steps, BIASED)),
+    }
+    timings, rates = {}, {}
+    for name, (count, function) in methods.items():
+        if function is not None:
+            timings[name] = timed(function, repeats=7 if count == chains else 2)
+            rates[name] = count * (rivals.BURN_IN + steps) / timings[name].run
+    targets = {("jaxrotor", 0.5): "20 × Numba, 0.4 of ceiling", ("jaxrotor", BIASED): "12 × Numba"}
+    limit = rates.get(("C ceiling", 0.5))
+    rows = [
+        {
+            "method": method,
+            "p_a": p_a,
+            "exponent": f"{float(timings[method, p_a].result):.4f}",
+            "compile s": timings[method, p_a].compile,
+            "M steps/s": rate / 1e6,
+            "× Numba": rate / rates["Numba", p_a],
+            "of ceiling": rate / limit if limit and p_a == 0.5 else None,
+            "target": targets.get((method, p_a)),
+        }
+        for (method, p_a), rate in rates.items()
+    ]
+    return Table(f"Ensemble speed: {chains:,} chains of {steps:,} steps", rows)
+
+
+def scaling(chains, steps):
+    rows = []
+    for count, length in [(chains, steps), (10 * chains, steps), (chains, 10 * steps)]:
+        timing = timed(lambda count=count, length=length: ours(count, length), repeats=3)
+        memory = peak_megabytes(f"""
+            system, key = jaxrotor.RotorSystem(), jax.random.key(0)
+            jaxrotor.ensemble(system, {length + 1}, {count}, key=key, progress=False)
+        """)
+        row = {"chains": count, "steps each": length, "steps": float(count * length)}
+        rows.append(row | {"run s": timing.run, "peak MB": memory})
+    for row in rows:
+        row["× first"] = row["run s"] / rows[0]["run s"]
+    return Table("Ensemble scaling (target: ten times as long, flat and under 1,000 MB)", rows)
+
+
+def run(quick):
+    size = (512, 64) if quick else (65536, 2048)
+    return [speeds(*size), scaling(*size)]
