@@ -1,6 +1,7 @@
 """Run a whole ensemble: cut it into tasks, merge their tallies, and keep a checkpoint."""
 
 import hashlib
+import math
 import time
 from typing import Any
 
@@ -83,7 +84,8 @@ def run_job(
         first = resumed_at + index * size
         return chain_number(first), np.int32(min(size, num_chains - first))
 
-    leads, saved_at = jax.process_index() == 0, time.monotonic()
+    # The first task is saved at once, so that a file that cannot be written is found early.
+    leads, saved_at = jax.process_index() == 0, -math.inf
     steps = plan.burn_in + plan.n - 1
     with (
         spread(_run_task, sampler, task_at, -(-(num_chains - done) // size)) as parts,

@@ -7,9 +7,10 @@ on a CPU several threads make such calls at once. Processes take the calls in tu
 import collections
 import contextlib
 import hashlib
+import itertools
 import operator
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -40,19 +41,22 @@ def worker_count() -> int:
     return int(_gather(np.int32(_threads() * jax.local_device_count())).sum())
 
 
+@contextlib.contextmanager
 def spread(
     kernel: Kernel, shared: Any, task_at: Callable[[int], Any], count: int
-) -> contextlib.closing:
+) -> Iterator[Iterator[Any]]:
     """A context that iterates over `kernel(shared, task_at(i))` for i < count, as NumPy arrays.
 
     Every process must make the same call, and every process gets all the results.
     """
-    return contextlib.closing(_results(kernel, shared, task_at, count))
+    with contextlib.closing(_results(kernel, shared, task_at, count)) as results:
+        # Waiting here for the first result keeps compilation out of a progress bar's rate.
+        yield itertools.chain(list(itertools.islice(results, 1)), results)
 
 
 def _results(
     kernel: Kernel, shared: Any, task_at: Callable[[int], Any], count: int
-) -> Iterator[Any]:
+) -> Generator[Any, None, None]:
     devices, threads, float64 = tuple(jax.local_devices()), _threads(), is_float64()
     per_round = len(devices) * jax.process_count()
     rounds = -(-count // per_round)
@@ -80,7 +84,7 @@ def _results(
 
 
 # XLA keeps to 256-bit vectors unless told, even on processors that have wider ones.
-@eqx.filter_jit(compiler_options={"xla_cpu_prefer_vector_width": 512})
+@eqx.filter_jit(compiler_options={"xla_cpu_prefer_vector_width": 512})  # type: ignore[call-overload]
 def _run_on_devices(kernel: Kernel, shared: Any, tasks: Any, devices: tuple[Any, ...]) -> Any:
     def run_one(task: Any) -> Any:
         result = kernel(shared, jax.tree.map(lambda leaf: leaf[0], task))

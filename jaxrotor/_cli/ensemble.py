@@ -1,0 +1,136 @@
+"""Sample random chains, and compare their Lyapunov exponent with the transfer operator's."""
+
+import argparse
+import functools
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from .. import (
+    Ensemble,
+    RotorSystem,
+    ensemble,
+    lyapunov,
+    stationary_density,
+)
+from .._sampling.ensemble import DEFAULT_BURN_IN
+from . import cluster, figures, options, reports
+
+# Keeping a profile is slow, so the figure shows the first rotors of the first chains.
+_DRAWN_ROTORS, _DRAWN_CHAINS, _DRAWN_BINS = 100, 16384, 128
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    count = functools.partial(add, type=options.whole_number, metavar="N")
+    add("--p-a", type=float, default=0.5, metavar="P", help="chance of branch a (default: 0.5)")
+    count("--rotors", default=2048, help="rotors measured in each chain (default: %(default)s)")
+    count("--chains", default=65536, help="number of chains (default: %(default)s)")
+    count("--burn-in", default=DEFAULT_BURN_IN, help="unmeasured steps (default: %(default)s)")
+    options.add_seed(parser)
+    add("--float32", action="store_true", help="sample in single precision, which is faster")
+    add("--checkpoint", type=Path, metavar="FILE", help="keep the run's state here, and resume it")
+    add("--out", type=Path, default="ensemble.png", help="the figure (default: %(default)s)")
+    add("--no-figure", action="store_true", help="draw nothing")
+    options.add_json(parser)
+    options.add_quiet(parser)
+    options.add_geometry(parser)
+    cluster.add_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if not 0 <= arguments.p_a <= 1:
+        raise ValueError(f"--p-a is a probability, from 0 to 1, got {arguments.p_a:g}")
+    for flag, least in [("rotors", 2), ("chains", 1), ("burn_in", 0)]:
+        if (value := getattr(arguments, flag)) < least:
+            raise ValueError(f"--{flag.replace('_', '-')} must be at least {least}, got {value}")
+    figure = None if arguments.no_figure else arguments.out
+    options.require_distinct(figure=figure, checkpoint=arguments.checkpoint)
+    if figure and not arguments.process_id:
+        figures.check_path(figure)
+    cluster.join(arguments)
+
+    system, probs = options.system_from(arguments), [arguments.p_a, 1 - arguments.p_a]
+    sample = _sample(arguments, arguments.rotors, arguments.chains, checkpoint=arguments.checkpoint)
+    if figure:
+        sizes = min(arguments.rotors, _DRAWN_ROTORS), min(arguments.chains, _DRAWN_CHAINS)
+        drawn = _sample(arguments, *sizes, profile=True, histogram_bins=_DRAWN_BINS)
+    if jax.process_index() > 0:
+        return
+
+    exponent = _operator_exponent(system, probs)
+    if arguments.json:
+        reports.print_json("ensemble", _fields(arguments, system, sample, exponent, figure))
+    else:
+        _print_summary(arguments, system, sample, exponent)
+    if figure:
+        density = None if exponent is None else stationary_density(system, probs, throw=False)
+        figures.draw_ensemble(figure, drawn, exponent, density)
+        if not arguments.json:
+            print(f"Figure written to {figure}")
+
+
+def _sample(arguments: argparse.Namespace, rotors: int, chains: int, **more: Any) -> Ensemble:
+    with jax.enable_x64(not arguments.float32):
+        result = ensemble(
+            options.system_from(arguments),
+            rotors,
+            chains,
+            key=options.key_from(arguments),
+            probs=[arguments.p_a, 1 - arguments.p_a],
+            burn_in=arguments.burn_in,
+            progress=not arguments.quiet,
+            **more,
+        )
+    return jax.device_get(result)
+
+
+def _operator_exponent(system: RotorSystem, probs: list[float]) -> float | None:
+    """None where the grid fails, which must not cost a long run its result."""
+    try:
+        return float(lyapunov(system, probs))
+    except ValueError as error:
+        print(f"jaxrotor ensemble: warning: no operator exponent: {error}", file=sys.stderr)
+        return None
+
+
+def _fields(
+    arguments: argparse.Namespace,
+    system: RotorSystem,
+    sample: Ensemble,
+    exponent: float | None,
+    figure: Path | None,
+) -> dict[str, Any]:
+    settings = ("p_a", "rotors", "chains", "burn_in", "seed")
+    statistics = ("lyapunov", "stderr", "variance", "growth_probability")
+    return {
+        **reports.geometry_of(system),
+        **{name: getattr(arguments, name) for name in settings},
+        "precision": sample.lyapunov.dtype.name,
+        **{name: float(getattr(sample, name)) for name in statistics},
+        "operator_lyapunov": exponent,
+        "figure": figure and str(figure),
+    }
+
+
+def _print_summary(
+    arguments: argparse.Namespace, system: RotorSystem, sample: Ensemble, exponent: float | None
+) -> None:
+    print(
+        f"{arguments.chains:,} chains of {arguments.rotors:,} rotors; "
+        f"{reports.geometry_line(system)}, p_a = {arguments.p_a:g}"
+    )
+    reports.print_table(
+        [
+            ("", "sampled", "transfer operator"),
+            (
+                "Lyapunov exponent",
+                f"{sample.lyapunov:.7f} ± {sample.stderr:.7f}",
+                "none" if exponent is None else f"{exponent:.7f}",
+            ),
+            ("variance per step", f"{sample.variance:.4f}", ""),
+            ("growth probability", f"{sample.growth_probability:.4g}", ""),
+        ]
+    )
