@@ -1,0 +1,80 @@
+"""The moving chain."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.animation import FuncAnimation
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+
+from .._motion import Trajectory
+from .._support.arguments import as_count
+from .._support.files import replacing
+from . import _canvas as canvas
+from ._mechanism import Linkage
+
+_BY_SPEED = LinearSegmentedColormap.from_list("speed", ["#AAAAAA", canvas.RED, "#5A1E00"])
+
+
+class Movie(FuncAnimation):
+    """A matplotlib animation that needs no ffmpeg to play in a notebook or to save as a GIF."""
+
+    ax: Axes
+
+    def save(self, filename: Any, writer: Any = None, *args: Any, **options: Any) -> None:
+        """As matplotlib's, but the file is written whole or not at all."""
+        if writer is None and Path(filename).suffix.lower() == ".gif":
+            writer = "pillow"
+        if Path(filename).suffix.lower() in (".html", ".htm"):  # its frames are named after it
+            return super().save(filename, writer, *args, **options)
+        with replacing(filename) as scratch:
+            return super().save(scratch, writer, *args, **options)
+
+    def _repr_html_(self) -> str:
+        from matplotlib import pyplot
+
+        pyplot.close(self.ax.figure.figure)  # or a notebook shows a still below the player
+        return self.to_jshtml()
+
+
+def animate(
+    trajectory: Trajectory,
+    *,
+    rotors: slice | None = None,
+    fps: float = 20,
+    max_frames: int = 200,
+    ax: Axes | None = None,
+) -> Movie:
+    """The mechanism in motion, with its rotors the darker the faster they turn.
+
+    The result is a matplotlib animation, with its axes as `.ax`. It plays as the last line of a
+    notebook's cell, and `.save("chain.gif")` writes it.
+
+    Args:
+        trajectory: The motion of a chain of rotors.
+        rotors: The part to draw, such as `slice(30, 50)`. The default is all of it.
+        fps: Frames per second.
+        max_frames: A longer trajectory is thinned evenly, to at most this many frames.
+        ax: Where to draw.
+    """
+    canvas.require("trajectory", trajectory, Trajectory, "propagate", states=2)
+    if not (isinstance(fps, int | float | np.number) and 0 < fps < np.inf):
+        raise ValueError(f"fps must be a positive number, got {fps!r}")
+    times, speeds = np.asarray(trajectory.times), np.abs(np.asarray(trajectory.velocities))
+    frames = range(0, len(times), -(-len(times) // as_count("max_frames", max_frames)))
+    shown = canvas.window(rotors, speeds.shape[1])
+    shares = speeds[:, shown.start : shown.stop] / (speeds.max() or 1)
+    linkage = Linkage(trajectory.frame(0), shown, ax, headroom=0.4)
+    ax, thinnest = linkage.ax, np.min(linkage.arms.get_linewidth())
+    clock = ax.text(0.99, 0.96, "", transform=ax.transAxes, ha="right", va="top", fontsize="small")
+
+    def show(frame: int) -> list[Any]:
+        linkage.move_to(trajectory.frame(frame))
+        linkage.arms.set(color=_BY_SPEED(shares[frame]), lw=thinnest * (1 + 2 * shares[frame]))
+        clock.set_text(f"t = {times[frame]:.1f}")
+        return []
+
+    movie = Movie(ax.figure.figure, show, frames, interval=1000 / fps)
+    movie.ax = ax
+    return movie

@@ -1,0 +1,114 @@
+"""The chain as a mechanism."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from .._chains import Chain, coordinates, zero_mode
+from .._modes import Defect, defects
+from . import _canvas as canvas
+
+_MOST_IN_DETAIL = 80  # rotors; beyond this, coils and letters run together
+# A spring's corners: the fraction of the way along it, and the side of its axis.
+_COIL = np.array([[0, 0.25, *np.linspace(0.29, 0.71, 6), 0.75, 1], [0, 0, *[1, -1] * 3, 0, 0]])
+
+
+class Linkage:
+    """The pivots, rotors and springs on some axes, in units of the spacing, so x counts rotors."""
+
+    def __init__(self, chain: Chain, rotors: range, ax: Axes | None, headroom: float) -> None:
+        self.rotors = rotors
+        pivots, tips = self._points(chain)
+        self.radius = radius = float(np.linalg.norm(tips[0] - pivots[0]))
+        left, right = rotors[0] - 1.1 * radius, rotors[-1] + 1.1 * radius
+        bottom, top = -1.15 * radius, (1.15 + headroom) * radius
+        width = min(12.0, 1 + 0.7 * (right - left) / radius)
+        self.ax = ax = canvas.axes(ax, width, 1.0 + (width - 0.5) * (top - bottom) / (right - left))
+
+        weight = min(1.0, (_MOST_IN_DETAIL / len(rotors)) ** 0.7)
+        self.arms = LineCollection([], colors=canvas.INK, linewidths=1.5 * weight, zorder=2)
+        self.springs = LineCollection([], linewidths=1.1 * weight, zorder=2.5)
+        ax.add_collection(self.arms)
+        ax.add_collection(self.springs)
+        ax.plot(*pivots.T, "o", ms=4 * weight, color=canvas.INK, mfc="white", mew=weight, zorder=3)
+        (self.tips,) = ax.plot([], [], "o", ms=3.5 * weight, mew=0, color=canvas.INK, zorder=3)
+        ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
+        ticks = [-radius, 0, radius] if len(rotors) <= _MOST_IN_DETAIL else [0]
+        ax.set(xlabel=canvas.ROTOR, ylabel="$y / a$", yticks=ticks)
+        ax.yaxis.set_major_formatter("{x:.2g}")
+        canvas.count_on(ax.xaxis)
+        self.move_to(chain)
+
+    def move_to(self, chain: Chain) -> None:
+        pivots, tips = self._points(chain)
+        along = np.diff(tips, axis=0)[:, None]
+        across = along[..., ::-1] * [-1, 1] * (0.07 if len(tips) <= _MOST_IN_DETAIL else 0)
+        coils = tips[:-1, None] + _COIL[0][:, None] * along + _COIL[1][:, None] * across
+        choices = np.asarray(chain.choices)[self.rotors.start : self.rotors.stop - 1]
+        self.arms.set_segments(list(np.stack([pivots, tips], axis=1)))
+        self.springs.set_segments(list(coils))
+        self.springs.set_color([canvas.colour(choice) for choice in choices])
+        self.tips.set_data(*tips.T)
+
+    def _points(self, chain: Chain) -> tuple[np.ndarray, np.ndarray]:
+        points, shown = coordinates(chain), slice(self.rotors.start, self.rotors.stop)
+        spacing = float(chain.system.spacing)  # type: ignore[attr-defined]
+        return np.asarray(points.pivots)[shown] / spacing, np.asarray(points.tips)[shown] / spacing
+
+
+def mechanism(
+    chain: Chain,
+    *,
+    rotors: slice | None = None,
+    min_depth: float | None = 1.0,
+    ax: Axes | None = None,
+) -> Axes:
+    """The pivots, rotors and springs, to scale. A spring is blue on branch a and orange on b.
+
+    Defects are shaded. Above the chain, arrows show the polarization, the way in which the zero
+    mode grows, with the quasi charge [+] where they meet and [−] where they part.
+
+    Args:
+        chain: A chain of rotors.
+        rotors: The part to draw, such as `slice(30, 50)`. The default is all of it.
+        min_depth: As in `defects`. With None, only the parts are drawn.
+        ax: Where to draw.
+    """
+    canvas.require("chain", chain, Chain, "build_chain or the like", states=1)
+    shown = canvas.window(rotors, len(chain.states))
+    found = None if min_depth is None else defects(chain, min_depth=min_depth)
+    linkage = Linkage(chain, shown, ax, headroom=0 if found is None else 1.1)
+    if found is not None:
+        _draw_polarization(linkage, chain, found)
+        if len(shown) <= _MOST_IN_DETAIL:
+            _write_choices(linkage, np.asarray(chain.choices))
+    return linkage.ax
+
+
+def _write_choices(linkage: Linkage, choices: np.ndarray) -> None:
+    for spring in linkage.rotors[:-1]:
+        choice, height = choices[spring], 1.15 * linkage.radius
+        style = {"color": canvas.colour(choice), "fontsize": "small", "ha": "center"}
+        linkage.ax.text(spring + 0.5, height, "ab"[choice], style)
+
+
+def _draw_polarization(linkage: Linkage, chain: Chain, found: Sequence[Defect]) -> None:
+    ax, shown, height = linkage.ax, linkage.rotors, 1.85 * linkage.radius
+    logs = np.asarray(zero_mode(chain).log_amplitude)
+    first_peak = int(logs[: found[0].valley if found else None].argmax())
+    charges = {rotor: sign for defect in found for rotor, sign in defect.charges.items()}
+    canvas.shade_regions(ax, found)
+    for sign in (1, -1):
+        places = [rotor for rotor in charges if charges[rotor] == sign and rotor in shown]
+        canvas.mark_charges(ax, places, [height] * len(places), sign)
+
+    # The turning points alternate, so the amplitude rises along every other stretch.
+    for number, ends in enumerate(pairwise([0, first_peak, *charges, len(logs) - 1])):
+        left, right = np.clip(ends, shown[0], shown[-1])
+        tail, head = (right, left) if number % 2 else (left, right)
+        if tail != head:
+            style = {"arrowstyle": "-|>", "color": canvas.INK, "shrinkA": 7, "shrinkB": 7}
+            ax.annotate("", (head, height), (tail, height), arrowprops=style)
