@@ -30,7 +30,7 @@ def logistic_jacobian(u, parameters, *args):
 
 
 def run(quick):
-    orbits, steps = (16, 64) if quick else (1024, 4096)
+    orbits, steps = (16, 64) if quick else (16384, 4096)
     system = jaxrotor.MapSystem([logistic], domain=(0, 1))
     peer = DiscreteDynamicalSystem(
         mapping=logistic_of_array, jacobian=logistic_jacobian, system_dimension=1, parameters=[RATE]
@@ -53,7 +53,7 @@ def run(quick):
     def with_pynamicalsys(length):
         return np.ravel(peer.lyapunov([0.3], BURN_IN + length, transient_time=BURN_IN))[0]
 
-    long = orbits * steps
+    long = orbits * steps // 16
     cases = [
         ("jaxrotor", orbits, steps, lambda: ours(orbits, steps)),
         ("lyapax, vmapped", orbits, steps, with_lyapax(orbits, steps)),

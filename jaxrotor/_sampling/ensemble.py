@@ -3,7 +3,6 @@
 from typing import final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -115,7 +114,7 @@ def ensemble(
     else:
         tally = _tally_at_once(sampler, num_chains)
 
-    result, failed = _summarise(ready, jax.tree.map(lambda x: jnp.asarray(x, float), tally), n)
+    result, failed = _summarise(ready, tally, n)
     rule = (
         f"a sampled chain left the domain {system._space} or met an undefined slope; for rotors, "
         "the geometry is within rounding of the edge of the spinner phase"

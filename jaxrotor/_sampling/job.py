@@ -70,8 +70,7 @@ def run_job(
     """The tally of the first `num_chains` chains, merged in float64 whatever JAX's precision."""
     plan, settings = sampler.plan, describe(sampler, num_chains)
     require_agreement((settings, plan, checkpoint is None))
-    shapes = jax.eval_shape(lambda: empty_tally(plan))
-    done, tally = 0, jax.tree.map(lambda field: np.zeros(field.shape), shapes)
+    done, tally = 0, empty_tally(plan)
     if checkpoint is not None:
         done, tally = read_checkpoint(checkpoint, settings, tally)
 

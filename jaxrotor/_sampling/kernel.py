@@ -6,6 +6,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._systems.abstract import AbstractSystem
@@ -77,7 +78,7 @@ def empty_tally(plan: Plan) -> Tally:
         shapes["profile"] = (plan.n,)
     if plan.histogram_bins:
         shapes["histogram"] = (plan.histogram_bins,)
-    return {name: Moments(*jnp.zeros((3, *shape))) for name, shape in shapes.items()}
+    return {name: Moments(*np.zeros((3, *shape))) for name, shape in shapes.items()}
 
 
 def _window(chunk: Array, start: int, length: int) -> Array:

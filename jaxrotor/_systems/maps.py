@@ -13,6 +13,7 @@ from .._support.arguments import as_function
 from .._support.problems import Problem
 from .abstract import AbstractSystem
 from .domain import as_domain
+from .roots import value_and_slope
 
 _CHECKED_CELLS = 1024
 
@@ -78,6 +79,11 @@ class MapSystem(AbstractSystem):
 
     def _partials(self, x: Array, y: Array, choice: Array) -> tuple[Array, Array]:
         return super()._partials(self._space.wrap(x), y, choice)
+
+    def _advance(self, carried: Array, choice: Array) -> tuple[Array, Array]:
+        image, slope = value_and_slope(lambda x: self._image(x, choice), carried)
+        after = self._space.wrap(image)
+        return after, jnp.where(jnp.isnan(after), jnp.nan, slope)
 
     def _prepare(self, everywhere: bool) -> tuple[Self, list[Problem]]:
         if not everywhere:
