@@ -48,12 +48,13 @@ def run(arguments: argparse.Namespace) -> None:
         figures.check_path(figure)
     if table:
         writable_path(table)
+    bounds = dict(map(_bound, arguments.free))
     target = read_target(arguments.target, kind=arguments.kind)
     result = design(
         options.system_from(arguments),
         target,
         key=options.key_from(arguments),
-        bounds=dict(map(_bound, arguments.free)) or None,
+        bounds=bounds or None,
         progress=not arguments.quiet,
     )
     save(out, result.chain)

@@ -7,14 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
-from .. import (
-    Ensemble,
-    RotorSystem,
-    ensemble,
-    lyapunov,
-    stationary_density,
-)
+from .. import Density, Ensemble, RotorSystem, ensemble, lyapunov, stationary_density
 from .._sampling.ensemble import DEFAULT_BURN_IN
 from . import cluster, figures, options, reports
 
@@ -66,8 +61,7 @@ def run(arguments: argparse.Namespace) -> None:
     else:
         _print_summary(arguments, system, sample, exponent)
     if figure:
-        density = None if exponent is None else stationary_density(system, probs, throw=False)
-        figures.draw_ensemble(figure, drawn, exponent, density)
+        figures.draw_ensemble(figure, drawn, exponent, _operator_density(system, probs))
         if not arguments.json:
             print(f"Figure written to {figure}")
 
@@ -94,6 +88,11 @@ def _operator_exponent(system: RotorSystem, probs: list[float]) -> float | None:
     except ValueError as error:
         print(f"jaxrotor ensemble: warning: no operator exponent: {error}", file=sys.stderr)
         return None
+
+
+def _operator_density(system: RotorSystem, probs: list[float]) -> Density | None:
+    density = stationary_density(system, probs, bins=2 * _DRAWN_BINS, throw=False)
+    return None if np.isnan(density.density).any() else density
 
 
 def _fields(
