@@ -40,6 +40,7 @@ class Linkage:
         ax.set(xlabel=canvas.ROTOR, ylabel="$y / a$", yticks=ticks)
         ax.yaxis.set_major_formatter("{x:.2g}")
         canvas.count_on(ax.xaxis)
+        ax.xaxis.set_major_formatter(lambda x, _: f"{abs(x):.0f}" if x > -0.5 else "")
         self.move_to(chain)
 
     def move_to(self, chain: Chain) -> None:

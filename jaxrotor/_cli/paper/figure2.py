@@ -1,0 +1,172 @@
+"""Figure 2: stationary densities, stochastic protection, and chains spliced from f_α and f_β."""
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+import jaxrotor
+from jaxrotor import plot
+
+from . import example
+from .claims import Claim, holds, number, word
+from .sheet import BLUE, GREEN, GREY, INK, ORANGE, legend, sheet
+
+_TITLES = {
+    "A": "A  Angles at $p_a = 0.5$",
+    "B": "B  Angles at $p_a = 0.6$",
+    "C": "C  Stochastic protection",
+    "D": "D  The spliced maps",
+    "e": r"E  Spliced chains, shaded where they follow $f_\beta$",
+    "f": "F  Their zero modes",
+}
+# Each pattern by the springs at which it switches, starting from decay, and by its two panels.
+_PATTERNS = {
+    "i": ([0, 26], "ef"),
+    "ii": ([22], "gh"),
+    "iii": ([0, 12, 23, 37], "ij"),
+    "iv": ([8, 17, 22, 40], "kl"),
+}
+_BARS = 100
+_CHAINS = 20_000
+_TURN = 2 * np.pi
+
+
+def draw(key: PRNGKeyArray) -> tuple[Figure, list[Claim]]:
+    system, keys = jaxrotor.RotorSystem(), jax.random.split(key, 3)
+    layout = "AAABBB;CCCDDD;eeeeff;gggghh;iiiijj;kkkkll"
+    figure, panels = sheet(layout, 12, 13, _TITLES, height_ratios=[3, 4, 1, 1, 1, 1])
+    for steps, style in ((1, "--"), (2, ":")):
+        early = jaxrotor.density_after(system, steps)
+        label = rf"$\rho_{steps + 1}$"
+        panels["A"].plot(early.grid, early.density, style, color=INK, lw=0.9, label=label)
+    even = _draw_densities(panels["A"], system, [0.5, 0.5], keys[0])
+    _draw_densities(panels["B"], system, [0.6, 0.4], keys[1])
+    _draw_protection(panels["C"], system, keys[2])
+    splice = jaxrotor.splice(system)
+    _draw_spliced_maps(panels["D"], system, splice)
+    for name, (switches, (left, right)) in _PATTERNS.items():
+        _draw_pattern(panels[left], panels[right], system, name, switches)
+    for letter in "efghij":
+        panels[letter].set_xlabel("")
+    return figure, _claims(system, even, splice)
+
+
+def _draw_densities(
+    ax: Axes, system: jaxrotor.RotorSystem, probs: list[float], key: PRNGKeyArray
+) -> jaxrotor.Density:
+    tenth = jaxrotor.density_after(system, 9, probs)
+    sample = jaxrotor.ensemble(
+        system, 1000, 100, key=key, probs=probs, histogram_bins=_BARS, progress=False
+    )
+    plot.density(tenth, histogram=sample.histogram, label=r"$\rho_{10}$", ax=ax)
+    ax.lines[-1].set(color=BLUE, lw=1.2)
+    ax.patches[0].set_label("$10^5$ sampled rotors")
+    # The eigenvector is noisy from bin to bin, so it is summed over each bar of the histogram.
+    matrix = jaxrotor.markov_matrix(system, probs, bins=10_000)
+    grid, mass = (np.reshape(part, (_BARS, -1)) for part in (matrix.grid, matrix.stationary()))
+    heights = mass.sum(axis=1) * _BARS / _TURN
+    ax.plot(grid.mean(axis=1), heights, ".", ms=4, color=GREEN, label="Markov matrix, $10^4$ bins")
+    legend(ax, loc="upper right")
+    return tenth
+
+
+def _draw_protection(ax: Axes, system: jaxrotor.RotorSystem, key: PRNGKeyArray) -> None:
+    lengths = np.array([2, 4, 8, 16, 32])
+    chances = np.array(
+        [
+            jaxrotor.ensemble(system, n, _CHAINS, key=subkey, progress=False).growth_probability
+            for n, subkey in zip(lengths.tolist(), jax.random.split(key, len(lengths)), strict=True)
+        ]
+    )
+    errors = np.sqrt(chances * (1 - chances) / _CHAINS)
+    label = r"$\mu \pm \sigma_\mu$ of 20,000 chains"
+    ax.errorbar(lengths, chances, errors, fmt="o", ms=4, capsize=4, color=BLUE, label=label)
+    rate = float(jaxrotor.protection_rate(system))
+    guide = chances[-1] * np.exp(-rate * (lengths - lengths[-1]))
+    ax.plot(lengths, guide, "--", color=INK, lw=1, label=rf"limiting slope, $I = {rate:.4f}$")
+    ax.set(yscale="log", xticks=lengths, xlabel="Rotors in the chain")
+    ax.set_ylabel("Chance that the last is floppier than the first")
+    legend(ax)
+
+
+def _draw_spliced_maps(ax: Axes, system: jaxrotor.RotorSystem, splice: jaxrotor.Splice) -> None:
+    x, step = (
+        np.linspace(0, _TURN, 1000),
+        jax.jit(jax.vmap(jaxrotor.spliced_chain, (None, 0, None))),
+    )
+    ax.plot([0, _TURN], [0, _TURN], ":", color=GREY, lw=0.8)
+    for grow, part, colour, width, label, subset in [
+        (False, splice.decay, ORANGE, 3.0, r"$f_\alpha$", "$u$"),
+        (True, splice.growth, BLUE, 1.5, r"$f_\beta$", "$v$"),
+    ]:
+        y = np.asarray(step(system, x, np.array([grow])).states)[:, 1]
+        jumps = np.flatnonzero(np.abs(np.diff(y)) > 0.3) + 1
+        ax.plot(*np.insert([x, y], jumps, np.nan, axis=1), color=colour, lw=width, label=label)
+        for low, high in np.asarray(part.absorbing_set):
+            ax.plot([low, high], [0, 0], "o-", color=colour, lw=5, ms=5, clip_on=False, zorder=3)
+            ax.text((low + high) / 2, 0.15, subset, ha="center")
+
+    grown = 3
+    states = np.asarray(
+        jaxrotor.spliced_chain(system, 4.4, np.arange(example.ROTORS - 1) < grown).states
+    )
+    for n in range(grown + 5):
+        here, there = states[n : n + 2]
+        colour = BLUE if n < grown else ORANGE
+        for tail, head, shade in [
+            ((here, here), (here, there), INK if n == grown else colour),
+            ((here, there), (there, there), colour),
+        ]:
+            style = {"arrowstyle": "->", "color": shade, "lw": 0.9, "shrinkA": 0, "shrinkB": 0}
+            ax.annotate("", head, tail, arrowprops=style)
+    ticks = np.linspace(0, _TURN, 5), ["0", "π/2", "π", "3π/2", "2π"]
+    ax.set_xticks(*ticks)
+    ax.set_yticks(*ticks)
+    ax.set(xlim=(0, _TURN), ylim=(0, _TURN), aspect="equal")
+    ax.set(xlabel=r"Angle $\theta_n$", ylabel=r"Angle $\theta_{n+1}$")
+    legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _draw_pattern(
+    left: Axes, right: Axes, system: jaxrotor.RotorSystem, name: str, switches: list[int]
+) -> None:
+    grow = np.searchsorted(switches, np.arange(example.ROTORS - 1), side="right") % 2 == 1
+    chain = jaxrotor.spliced_chain(system, 4.4 if grow[0] else 1.0, grow)
+    plot.mechanism(chain, min_depth=None, ax=left).set_ylabel(f"({name})\n$y / a$")
+    plot.zero_mode(chain, min_depth=None, ax=right).set_ylabel(r"$\ln\,|\delta\theta_n|$")
+    springs = [(spring, 1) for spring in np.flatnonzero(grow)]
+    for ax in (left, right):
+        limits = ax.get_ylim()
+        ax.broken_barh(springs, (limits[0], limits[1] - limits[0]), fc="#DCEBF5", zorder=0)
+        ax.set_ylim(limits)
+
+
+def _claims(
+    system: jaxrotor.RotorSystem, density: jaxrotor.Density, splice: jaxrotor.Splice
+) -> list[Claim]:
+    grid, heights = np.asarray(density.grid), np.asarray(density.density)
+    likeliest, rarest = grid[heights.argmax()], grid[heights.argmin()]
+    u, v = np.asarray(splice.decay.absorbing_set), np.asarray(splice.growth.absorbing_set)
+    x = np.linspace(0, _TURN, 100_000)
+    steeper = np.abs(system.slope(x, "a")) > np.abs(system.slope(x, "b"))
+    joints = x[np.flatnonzero(np.diff(steeper))] / np.pi
+    return [
+        holds("Most probable angle", "1 to 2", likeliest, 1 < likeliest < 2),
+        holds("Least probable angle", "4 to 5", rarest, 4 < rarest < 5),
+        number("First splice, in units of π", "0.500", joints[0]),
+        number("Second splice, in units of π", "1.500", joints[-1]),
+        number("First point of u", "1.12", u.min()),
+        number("Second point of u", "2.01", u.max(), "the second point of u rounds to 2.02."),
+        number("Start of v", "3.39", v.min()),
+        number("End of v", "6.03", v.max()),
+        number("Exponent of f_α", "-0.570", splice.decay.exponent),
+        number("Exponent of f_β", "0.489", splice.growth.exponent),
+        word(
+            "Sign for f_α in the caption",
+            "positive",
+            "positive" if splice.decay.exponent > 0 else "negative",
+            "the caption swaps the two signs; the main text has them right.",
+        ),
+    ]
