@@ -2,7 +2,7 @@
 
 Growth is chaotic, so a search can hold the steepest growth for a few rotors only, while the
 steepest decay holds itself. A rotor chain read backwards is a rotor chain too, with growth and
-decay exchanged, so it is designed from the end at which the target is higher.
+decay exchanged. No simple rule foretells the better end, so both are tried.
 """
 
 import jax
@@ -16,10 +16,11 @@ from .table import Reach
 from .trees import choose
 
 
-def is_backwards(system: AbstractSystem, goal: Goal) -> Array:
-    return isinstance(system, RotorSystem) & (goal.target[-1] > goal.target[0])
+def has_mirror_image(system: AbstractSystem) -> bool:
+    return isinstance(system, RotorSystem)
 
 
+@jax.jit
 def turn_goal(goal: Goal, backwards: Array) -> Goal:
     return choose(backwards, Goal(goal.target[::-1], goal.weights[::-1]), goal)
 
@@ -29,6 +30,5 @@ def turn_path(system: AbstractSystem, path: Path, backwards: Array) -> Path:
     return choose(backwards, (system._space.wrap(-states[::-1]), 1 - choices[::-1]), path)
 
 
-@jax.jit
 def turn_reach(reach: Reach, backwards: Array) -> Reach:
     return choose(backwards, Reach(-reach.slopes[::-1], reach.slack[::-1]), reach)

@@ -1,41 +1,34 @@
 """From a target profile to a chain: the stages in order."""
 
-import itertools
-from typing import NamedTuple
+import functools
+import math
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._chains.chain import Chain
-from .._chains.profiles import zero_mode
-from .._modes.landscape import deepest_valley
-from .._modes.spectrum import modes
+from .._modes.memory import require_memory
 from .._support.arguments import Numbers, as_count, as_key, as_option
+from .._support.precision import warn_unless_float64
 from .._support.problems import Problem, guard, is_traced, raise_known
 from .._support.progress import progress_bar
 from .._systems.abstract import AbstractSystem, prepare
-from .direction import is_backwards, turn_goal, turn_path, turn_reach
-from .geometry import Bounds, as_geometry
+from .assessment import Fit, assess, better
+from .course import LEVELS
+from .direction import has_mirror_image, turn_goal
+from .geometry import Bounds, Geometry, as_geometry
 from .goal import Goal, as_goal, checked_target
 from .optimizers import Optimizer, as_optimizer
+from .relaxation import CELLS
 from .result import Design
-from .rollouts import Path, follow_policy, follow_switching
+from .rollouts import follow_policy, follow_switching
 from .search import search
 from .steepness import warn_if_too_steep
 from .table import reach, tabulate
 from .training import default_optimizer, train
-from .trees import choose, held_fixed
+from .trees import held_fixed
 
 _STEPS, _STEPS_WITH_GEOMETRY = 40, 120
-_REACH_CELLS = 2048
-
-
-class Fit(NamedTuple):
-    path: Path
-    log_amplitude: Array
-    error: Array
 
 
 def design(
@@ -48,7 +41,7 @@ def design(
     method: str = "search",
     optimizer: Optimizer | None = None,
     steps: int | None = None,
-    width: int = 8192,
+    width: int = 4096,
     progress: bool = True,
     throw: bool = True,
 ) -> Design:
@@ -57,7 +50,8 @@ def design(
     It minimises Σ w (log |δθ| − target − c)² / Σ w over the branches, the first state and the
     constant c. First optax trains a policy that picks each branch from the state and the error so
     far, on the policy's expected error. Then a beam search over exact states ranks its partial
-    chains by the cost that the policy expects of them. Time and memory are linear in n.
+    chains by the cost that the policy expects of them. A rotor chain is designed from each end in
+    turn, and the better one is kept. Time and memory are linear in n.
 
     A target that is too steep gives the closest chain found and, outside `jit` and `vmap`, a
     warning. The branches are discrete, so the result has no derivative.
@@ -78,10 +72,10 @@ def design(
         throw: If false, a failure gives NaN instead of an error.
 
     Example:
-        >>> target = jaxrotor.target_from_peaks(40, [20], slope=0.35)
+        >>> target = jaxrotor.target_from_peaks(14, [6], slope=0.35)
         >>> result = jaxrotor.design(jaxrotor.RotorSystem(), target, key=jax.random.key(0))
         >>> print(result.error < 0.2, result.log_amplitude.argmax())
-        True 20
+        True 6
     """
     key, width = as_key(key), as_count("width", width)
     method = as_option("method", method, ("search", "policy", "switching"))
@@ -95,68 +89,88 @@ def design(
     optimizer = as_optimizer(optimizer, default_optimizer(steps))
     problems += bad_target + bad_bounds
     raise_known(problems, throw)
+    if method != "switching":
+        _require_room(len(logs), system.num_branches, width if method == "search" else 0)
 
     geometry, logs, given_weights = held_fixed((geometry, logs, given_weights))
-    goal, backwards = _aim(geometry.given, logs, given_weights, jnp.asarray(method != "switching"))
-    offset = jax.random.uniform(key)
+    goal, offset = _aim(logs, given_weights, key)
     if method == "switching":
-        system, history = geometry.given, jnp.zeros(0)
-        ready, _ = prepare(system, everywhere=True)
-        paths = {"switching": follow_switching(ready, goal, offset)}
+        fits = {"switching": _by_switching(geometry, goal, offset)}
     else:
-        with progress_bar(steps, "training", "step", show=progress and not is_traced(goal)) as bar:
-            policy, history = train(geometry, goal, optimizer, steps, bar.update)
-            system = policy.system
-            ready, _ = prepare(system, everywhere=True)
-            paths = {"policy": follow_policy(ready, goal, policy, offset)}
-            if method == "search":
-                bar.set_description("searching", refresh=False)
-                bar.update(0)
-                paths["search"] = jax.block_until_ready(search(ready, goal, policy, width, offset))
+        fits, histories = _by_policy(
+            geometry, goal, offset, optimizer, steps, width if method == "search" else 0, progress
+        )
         rule = "the training broke down; lower the optimizer's rate, and check the target's scale"
-        problems.append(Problem(~jnp.isfinite(history), rule))
+        problems += [Problem(~jnp.isfinite(history), rule) for history in histories]
 
-    fits = [_measure(system, goal, path, backwards) for path in paths.values()]
-    best_so_far = list(itertools.accumulate(fits, _better))
-    best = best_so_far[-1]
-    chain = Chain(system, *best.path)
-    limits = turn_reach(reach(tabulate(ready, _REACH_CELLS)), backwards)
+    *_, best = fits.values()
     result = Design(
-        chain=chain,
+        chain=best.chain,
         error=best.error,
-        stage_errors={stage: fit.error for stage, fit in zip(paths, best_so_far, strict=True)},
-        history=history,
+        stage_errors={stage: fit.error for stage, fit in fits.items()},
+        history=best.history,
         target=logs,
         weights=given_weights,
         log_amplitude=best.log_amplitude,
-        reachable_slopes=limits.slopes,
-        valley_depth=deepest_valley(chain),
-        softest_frequency=modes(chain, 1, throw=False).frequencies[0],
+        reachable_slopes=best.reach.slopes,
+        valley_depth=best.valley_depth,
+        softest_frequency=best.softest_frequency,
     )
     rule = "no chain has a finite error; check the target's scale, and for slopes of 0 or ∞"
     result = guard(result, [*problems, Problem(~jnp.isfinite(result.error), rule)], throw)
-    if not is_traced(result) and jnp.isfinite(result.error):
-        warn_if_too_steep(logs, given_weights, limits)
+    if not is_traced(result) and math.isfinite(result.error):
+        warn_if_too_steep(logs, given_weights, best.reach)
+        if float(result.softest_frequency) == 0:
+            warn_unless_float64("softest_frequency is below the range of float32 and given as 0")
     return result
 
 
-@eqx.filter_jit
-def _aim(
-    system: AbstractSystem, target: Array, weights: Array, may_turn: Array
-) -> tuple[Goal, Array]:
-    goal = as_goal(target, weights)
-    backwards = may_turn & is_backwards(system, goal)
-    return turn_goal(goal, backwards), backwards
-
-
-@eqx.filter_jit
-def _measure(system: AbstractSystem, goal: Goal, path: Path, backwards: Array) -> Fit:
-    """Turn a stage's chain the way that the user asked for, and measure it from its own states."""
-    goal, path = turn_goal(goal, backwards), turn_path(system, path, backwards)
-    logs = zero_mode(Chain(system, *path)).log_amplitude
-    return Fit(path, goal.aligned(logs), goal.error(logs))
+def _require_room(n: int, branches: int, width: int) -> None:
+    entries = n * (branches * CELLS * LEVELS + width // 3) + 32 * width
+    what = f"a target of {n:,} rotors" + (f" with width={width}" if width else "")
+    require_memory(what, entries, "shorten the target, lower width or use method='switching'")
 
 
 @jax.jit
-def _better(first: Fit, second: Fit) -> Fit:
-    return choose(second.error < first.error, second, first)
+def _aim(target: Array, weights: Array, key: PRNGKeyArray) -> tuple[Goal, Array]:
+    """The goal, and the one random number of a design, which shifts the grid of first states."""
+    return as_goal(target, weights), jax.random.uniform(key)
+
+
+def _by_switching(geometry: Geometry, goal: Goal, offset: Array) -> Fit:
+    ready, _ = prepare(geometry.given, everywhere=True)
+    path, limits = follow_switching(ready, goal, offset), reach(tabulate(ready, CELLS))
+    return assess(geometry.given, goal, path, limits, jnp.zeros(0), jnp.asarray(False))
+
+
+def _by_policy(
+    geometry: Geometry,
+    goal: Goal,
+    offset: Array,
+    optimizer: Optimizer,
+    steps: int,
+    width: int,
+    progress: bool,
+) -> tuple[dict[str, Fit], list[Array]]:
+    """The best chain after each stage, and every history. A width of 0 leaves out the search."""
+    ends = (False, True) if has_mirror_image(geometry.given) else (False,)
+    trained, searched = [], []
+    show = progress and not is_traced(geometry, goal, offset)
+    with progress_bar(len(ends) * steps, "training", "step", show=show) as bar:
+        for backwards in map(jnp.asarray, ends):
+            aim = turn_goal(goal, backwards)
+            bar.set_description("training", refresh=False)
+            policy, history = train(geometry, aim, optimizer, steps, bar.update)
+            ready, _ = prepare(policy.system, everywhere=True)
+            about = (policy.reach, history, backwards)
+            path = follow_policy(ready, aim, policy, offset)
+            trained.append(assess(policy.system, goal, path, *about))
+            if width:
+                bar.set_description("searching", refresh=False)
+                bar.update(0)
+                path = jax.block_until_ready(search(ready, aim, policy, width, offset))
+                searched.append(assess(policy.system, goal, path, *about))
+    fits = {"policy": functools.reduce(better, trained)}
+    if width:
+        fits["search"] = functools.reduce(better, searched, fits["policy"])
+    return fits, [fit.history for fit in trained]

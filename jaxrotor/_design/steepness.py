@@ -9,6 +9,7 @@ from .._modes.landscape import turning_points
 from .table import Reach
 
 _NOTICEABLE = 0.1  # in log amplitude
+_GRID_ERROR = 1e-3  # in a slope that is within reach
 _MOST_NAMED = 6
 
 
@@ -18,7 +19,8 @@ def steep_stretches(target: Array, weights: Array, reach: Reach) -> list[tuple[i
     logs = np.asarray(target, np.float64)[rotors]
     stretches: list[tuple[int, int]] = []
     for sign, slope, slack in zip((-1, 1), *map(np.asarray, reach), strict=True):
-        spare = sign * (slope * rotors - logs)  # it falls where the target outruns the system
+        # This falls where the target outruns the system.
+        spare = sign * (slope * rotors - logs) + _GRID_ERROR * rotors
         peaks, valleys = turning_points(np.append(spare, np.inf), slack + _NOTICEABLE)
         stretches += zip(rotors[peaks[:-1]].tolist(), rotors[valleys].tolist(), strict=True)
     return sorted(stretches)

@@ -17,7 +17,7 @@ from .geometry import Geometry
 from .goal import Goal
 from .optimizers import Optimizer, descend
 from .relaxation import CELLS, Forecast, Logits, policy_loss
-from .table import Table, reach, tabulate
+from .table import Reach, Table, reach, tabulate
 
 _SUREST = 8.0  # a larger logit changes no decision, but could not be unlearnt
 _STRIDE = 0.02  # the part of its range that a parameter moves when a logit moves by 1
@@ -27,9 +27,18 @@ class Policy(NamedTuple):
     """What training hands to the search."""
 
     system: AbstractSystem
+    reach: Reach
     course: Course
     logits: Logits
     costs: Float[Array, "n cells levels"]
+
+
+class Terrain(NamedTuple):
+    """What the geometry and the goal decide."""
+
+    table: Table
+    reach: Reach
+    course: Course
 
 
 class Training(NamedTuple):
@@ -49,13 +58,13 @@ def train(
 ) -> tuple[Policy, Float[Array, " steps+1"]]:
     """The trained policy, and its expected error after 0, 1, … steps. `tick` reports a step."""
     training = _begin(geometry, goal, optimizer)
-    fixed_course = None if geometry.leaves else _course(geometry, training.position, goal)
+    fixed = None if geometry.leaves else _survey(geometry, training.position, goal)
 
-    def course_for(training: Training) -> Course:
-        return fixed_course or _course(geometry, training.position, goal)
+    def terrain_for(training: Training) -> Terrain:
+        return fixed or _survey(geometry, training.position, goal)
 
     def step(training: Training, _: None = None) -> tuple[Training, Array]:
-        training, forecast = training_step(geometry, course_for(training), optimizer, training)
+        training, forecast = training_step(geometry, terrain_for(training), optimizer, training)
         return training, forecast.error
 
     if is_traced(training, geometry, goal):
@@ -68,20 +77,22 @@ def train(
             tick()
         history = jnp.asarray(errors)
 
-    course = course_for(training)
-    _, forecast = training_step(geometry, course, optimizer, training)  # saves a compilation
-    policy = Policy(geometry.system(training.position), course, training.logits, forecast.costs)
+    terrain = terrain_for(training)
+    _, forecast = training_step(geometry, terrain, optimizer, training)  # saves a compilation
+    system = geometry.system(training.position)
+    policy = Policy(system, terrain.reach, terrain.course, training.logits, forecast.costs)
     return policy, jnp.append(history, forecast.error)
 
 
 @eqx.filter_jit
 def training_step(
-    geometry: Geometry, course: Course, optimizer: Optimizer, training: Training
+    geometry: Geometry, terrain: Terrain, optimizer: Optimizer, training: Training
 ) -> tuple[Training, Forecast]:
     """The state after one update, and the forecast before it."""
 
     def loss(parameters: tuple[Array, ...]) -> tuple[Array, Forecast]:
-        return policy_loss(_table(geometry, _position(parameters)), course, parameters[0])
+        table = _table(geometry, _position(parameters)) if geometry.leaves else terrain.table
+        return policy_loss(table, terrain.course, parameters[0])
 
     parameters = _parameters(training.logits, training.position)
     wish, state, forecast = descend(optimizer, loss, parameters, training.optimizer_state)
@@ -109,6 +120,7 @@ def _begin(geometry: Geometry, goal: Goal, optimizer: Optimizer) -> Training:
     return Training(logits, geometry.start, optimizer.init(_parameters(logits, geometry.start)))
 
 
-def _course(geometry: Geometry, position: Array, goal: Goal) -> Course:
+def _survey(geometry: Geometry, position: Array, goal: Goal) -> Terrain:
     table = _table(geometry, position)
-    return set_course(goal, table, reach(table).slopes)
+    limits = reach(table)
+    return Terrain(table, limits, set_course(goal, table, limits.slopes))

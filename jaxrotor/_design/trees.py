@@ -2,6 +2,7 @@
 
 from typing import TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -12,7 +13,10 @@ Tree = TypeVar("Tree")
 
 
 def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    """A leaf that is not an array, as in a user's system, must be the same in both."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(condition, a, b) if eqx.is_array(a) else a, if_true, if_false
+    )
 
 
 def held_fixed(tree: Tree) -> Tree:
