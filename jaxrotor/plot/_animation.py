@@ -14,7 +14,7 @@ from .._support.files import replacing
 from . import _canvas as canvas
 from ._mechanism import Linkage
 
-_BY_SPEED = LinearSegmentedColormap.from_list("speed", ["#AAAAAA", canvas.RED, "#5A1E00"])
+_BY_SPEED = LinearSegmentedColormap.from_list("speed", ["#B4B4B4", "#333333", "black"])
 
 
 class Movie(FuncAnimation):
@@ -66,6 +66,10 @@ def animate(
     shown = canvas.window(rotors, speeds.shape[1])
     shares = speeds[:, shown.start : shown.stop] / (speeds.max() or 1)
     linkage = Linkage(trajectory.frame(0), shown, ax, headroom=0.4)
+    if ax is None:  # lay our own figure out once, not again for each frame
+        figure = linkage.ax.figure.figure
+        figure.draw_without_rendering()
+        figure.set_layout_engine(None)
     ax, thinnest = linkage.ax, np.min(linkage.arms.get_linewidth())
     clock = ax.text(0.99, 0.96, "", transform=ax.transAxes, ha="right", va="top", fontsize="small")
 

@@ -50,7 +50,8 @@ def design(result: Design, *, ax: Axes | None = None) -> Axes:
     ax = canvas.axes(ax)
     target = np.where(np.asarray(result.weights) > 0, result.target, np.nan)
     beside = np.pad(np.isfinite(target), 1)
-    lone = np.flatnonzero(~beside[:-2] & ~beside[2:]).tolist()  # no line would show these
+    # No line would show a point without neighbours.
+    lone = np.flatnonzero(beside[1:-1] & ~beside[:-2] & ~beside[2:]).tolist()
     style = {"color": canvas.ORANGE, "lw": 3.5, "marker": "o" if lone else "", "markevery": lone}
     ax.plot(target, label="target")[0].set(**style)
     label = f"design, RMS error {float(result.error):.3g}"

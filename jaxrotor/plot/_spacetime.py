@@ -25,7 +25,7 @@ def spacetime(trajectory: Trajectory, *, colorbar: bool = True, ax: Axes | None 
     # Rasterized, or a PDF would hold one rectangle for each rotor in each frame.
     mesh = ax.pcolormesh(rotors, moments, speeds, cmap="Purples", vmin=0, rasterized=True)
     if colorbar:
-        ax.figure.colorbar(mesh, ax=ax, label=r"Speed $|\dot\theta_n|$", pad=0.02, aspect=30)
+        ax.figure.colorbar(mesh, ax=ax, label=r"Speed $|d\theta_n / dt|$", pad=0.02, aspect=30)
     ax.set(xlabel=canvas.ROTOR, ylabel="Time $t$")
     canvas.count_on(ax.xaxis)
     return ax

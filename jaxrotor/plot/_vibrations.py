@@ -61,14 +61,14 @@ def mode_shapes(
     count = min(4, available) if k is None else as_count("k", k)
     if count > available:
         raise ValueError(f"k must be at most {available}, the number of modes given, got {count}")
-    ax = canvas.axes(ax)
+    ax, kind = canvas.axes(ax), "stress, " if stress else ""
     sizes = np.abs(np.asarray(modes.stresses if stress else modes.displacements))[:count]
     for number, size in enumerate(sizes):
         (line,) = ax.plot(np.arange(len(size)) + 0.5 * stress, size, color=canvas.colour(number))
         if isinstance(modes, PerturbativeModes):
+            line.set_label("_" if number else f"{kind}first order")
             line.set(ls="", marker="s" if stress else "o", ms=4, mfc="none", mew=0.9)
         else:
-            kind = "stress, " if stress else ""
             label = rf"{kind}$\omega$ = {float(modes.frequencies[number]):.3g}"
             line.set(ls="--" if stress else "-", label=label)
     ax.set_yscale("log", nonpositive="mask")

@@ -21,13 +21,8 @@ _TITLES = {
     "e": r"E  Spliced chains, shaded where they follow $f_\beta$",
     "f": "F  Their zero modes",
 }
-# Each pattern by the springs at which it switches, starting from decay, and by its two panels.
-_PATTERNS = {
-    "i": ([0, 26], "ef"),
-    "ii": ([22], "gh"),
-    "iii": ([0, 12, 23, 37], "ij"),
-    "iv": ([8, 17, 22, 40], "kl"),
-}
+# Each pattern by the springs at which it switches, starting from decay.
+_PATTERNS = {"i": [0, 26], "ii": [22], "iii": [0, 12, 23, 37], "iv": [8, 17, 22, 40]}
 _BARS = 100
 _CHAINS = 20_000
 _TURN = 2 * np.pi
@@ -46,7 +41,7 @@ def draw(key: PRNGKeyArray) -> tuple[Figure, list[Claim]]:
     _draw_protection(panels["C"], system, keys[2])
     splice = jaxrotor.splice(system)
     _draw_spliced_maps(panels["D"], system, splice)
-    for name, (switches, (left, right)) in _PATTERNS.items():
+    for (name, switches), left, right in zip(_PATTERNS.items(), "egik", "fhjl", strict=True):
         _draw_pattern(panels[left], panels[right], system, name, switches)
     for letter in "efghij":
         panels[letter].set_xlabel("")
@@ -112,7 +107,7 @@ def _draw_spliced_maps(ax: Axes, system: jaxrotor.RotorSystem, splice: jaxrotor.
     states = np.asarray(
         jaxrotor.spliced_chain(system, 4.4, np.arange(example.ROTORS - 1) < grown).states
     )
-    for n in range(grown + 5):
+    for n in range(grown + 2):
         here, there = states[n : n + 2]
         colour = BLUE if n < grown else ORANGE
         for tail, head, shade in [
@@ -136,7 +131,7 @@ def _draw_pattern(
     chain = jaxrotor.spliced_chain(system, 4.4 if grow[0] else 1.0, grow)
     plot.mechanism(chain, min_depth=None, ax=left).set_ylabel(f"({name})\n$y / a$")
     plot.zero_mode(chain, min_depth=None, ax=right).set_ylabel(r"$\ln\,|\delta\theta_n|$")
-    springs = [(spring, 1) for spring in np.flatnonzero(grow)]
+    springs = [(spring, 1) for spring in np.flatnonzero(grow).tolist()]
     for ax in (left, right):
         limits = ax.get_ylim()
         ax.broken_barh(springs, (limits[0], limits[1] - limits[0]), fc="#DCEBF5", zorder=0)

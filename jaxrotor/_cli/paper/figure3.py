@@ -18,7 +18,7 @@ _TITLES = {
     "A": "A  Displacement modes",
     "B": "B  Stress modes",
     "C": "C  The soft modes and the zero mode",
-    "D": "D  First order: displacements (○) and stresses (□)",
+    "D": "D  The soft modes to first order",
     "E": "E  The springs that are cut",
     "F": "F  The zero modes of the three pieces",
 }
