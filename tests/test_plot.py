@@ -148,6 +148,12 @@ def test_stresses_are_drawn_between_the_rotors(chain):
     )
 
 
+def test_a_chain_without_defects_has_no_first_order_modes_to_draw(system):
+    nothing = jaxrotor.perturbative_modes(jaxrotor.ordered_chain(system, 50))
+    assert plot.spectrum(nothing).get_ylim() == (0, 1)
+    assert not plot.mode_shapes(nothing).lines
+
+
 def test_design_hides_the_target_where_it_does_not_count(designed):
     target, _ = plot.design(designed).lines
     assert np.flatnonzero(np.isfinite(target.get_ydata())).tolist() == [*range(20), 30]

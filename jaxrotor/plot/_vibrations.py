@@ -33,7 +33,7 @@ def spectrum(
         size = (modes.stresses if stress else modes.displacements).shape[1]
         ax.axhline(1 / size, color=canvas.GREY, ls="--", lw=1, label="uniform")
     ax.set(xscale="log", xlabel=r"Frequency $\omega$", ylabel="Inverse participation ratio")
-    ax.set_ylim(0, 1.1 * max(ax.dataLim.ymax, 1e-9), auto=None)
+    ax.set_ylim(0, 1.1 * max(ax.dataLim.y1, 0) or 1, auto=None)  # there may be no mode
     canvas.legend(ax)
     return ax
 

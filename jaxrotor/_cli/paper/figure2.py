@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -69,12 +69,14 @@ def _draw_densities(
 
 def _draw_protection(ax: Axes, system: jaxrotor.RotorSystem, key: PRNGKeyArray) -> None:
     lengths = np.array([2, 4, 8, 16, 32])
-    chances = np.array(
-        [
-            jaxrotor.ensemble(system, n, _CHAINS, key=subkey, progress=False).growth_probability
-            for n, subkey in zip(lengths.tolist(), jax.random.split(key, len(lengths)), strict=True)
-        ]
-    )
+
+    def has_grown(chain: jaxrotor.Chain) -> Array:
+        return jaxrotor.zero_mode(chain).log_amplitude[lengths - 1] > 0
+
+    # One sample serves all lengths, each with its own chains, since every length would compile.
+    total = len(lengths) * _CHAINS
+    grown = jaxrotor.ensemble_map(has_grown, system, lengths[-1], total, key=key, progress=False)
+    chances = np.diag(np.asarray(grown).reshape(len(lengths), _CHAINS, -1).mean(axis=1))
     errors = np.sqrt(chances * (1 - chances) / _CHAINS)
     label = r"$\mu \pm \sigma_\mu$ of 20,000 chains"
     ax.errorbar(lengths, chances, errors, fmt="o", ms=4, capsize=4, color=BLUE, label=label)
