@@ -89,7 +89,7 @@ def test_each_stage_helps_and_training_alone_beats_switching(system):
     assert_exact(policy)
     assert whole.stage_errors == {"policy": policy.error, "search": whole.error}
     assert whole.error < policy.error < rule.error
-    assert whole.history.shape == (41,)
+    assert whole.history.shape == (31,)
     assert whole.history[-1] < whole.history[0] / 2
 
 
@@ -197,7 +197,7 @@ def test_the_given_optimizer_is_the_one_that_trains(system):
         return design(system, PEAK, key=KEY, method="policy", optimizer=optimizer).history
 
     still, moving = history(0.0), history(1.0)
-    assert_array_equal(still, np.full(41, still[0]))
+    assert_array_equal(still, np.full(31, still[0]))
     assert moving[-1] < 0.7 * still[0]
     with pytest.raises(ValueError, match="training broke down"):
         history(np.nan)
@@ -218,6 +218,7 @@ def test_a_system_of_three_branches_finds_the_one_exact_sequence():
     target = jaxrotor.target_from_slopes(np.log(rates[choices]))
     result = design(jaxrotor.MapSystem(branches, domain=(0, 1)), target, key=KEY)
     assert_array_equal(result.chain.choices, choices)
+    assert result.stage_errors["policy"] < 1e-12
     assert_allclose(result.reachable_slopes, np.log([0.2, 0.9]))
 
 

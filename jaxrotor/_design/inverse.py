@@ -28,7 +28,7 @@ from .table import reach, tabulate
 from .training import default_optimizer, train
 from .trees import held_fixed
 
-_STEPS, _STEPS_WITH_GEOMETRY = 40, 120
+_STEPS, _STEPS_WITH_GEOMETRY = 30, 120
 
 
 def design(
@@ -65,8 +65,8 @@ def design(
             the system's values and stay in the spinner phase.
         method: "search" runs both stages and "policy" the first alone. "switching" is the paper's
             rule: f_β where the amplitude must rise to meet the target, f_α elsewhere.
-        optimizer: Any optax optimiser. The default is Adam with a falling rate; rates near 1 suit.
-        steps: How many training steps: by default 40, or 120 with `bounds`.
+        optimizer: Any optax optimiser. The default is Adam with no momentum and a rate from 3 down.
+        steps: How many training steps: by default 30, or 120 with `bounds`.
         width: How many partial chains the search keeps.
         progress: Whether a long run shows a progress bar.
         throw: If false, a failure gives NaN instead of an error.

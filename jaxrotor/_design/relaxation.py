@@ -21,47 +21,59 @@ CELLS = 96  # of the state
 
 _WALL = 8.0  # the cost of overshooting the window by its half-width, in squared half-widths
 _START_SOFTNESS = 0.05  # in the same unit: how much worse a start may be and still be drawn
-_RESTARTS = 0.01
 
 Logits = Float[Array, "n-1 branches-1 cells levels"]  # branch 0 has the logit 0
 
 
 class Forecast(NamedTuple):
-    """A policy's expected RMS error, and its V up to a constant for each rotor."""
+    """What a policy can expect.
 
-    error: Float[Array, ""]
+    Attributes:
+        mean_square: Its squared error for each rotor, averaged over the best starts.
+        costs: Its V, up to a constant for each rotor.
+        regrets: How much more each branch costs than the best one, if the policy goes on from it.
+    """
+
+    mean_square: Float[Array, ""]
     costs: Float[Array, "n cells levels"]
+    regrets: Float[Array, "n-1 branches cells levels"]
 
 
-def policy_loss(table: Table, course: Course, logits: Logits) -> tuple[Float[Array, ""], Forecast]:
-    """The expected sum of squared errors from the best starts, scaled for an optimiser."""
+def forecast(table: Table, course: Course, logits: Logits) -> Forecast:
     squares = course.levels[None] ** 2
 
-    def add_rotor(later: Array, spring: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def add_rotor(later: Array, spring: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
         logit, slope, toll, weight = spring
         change = table.exponents - slope
         by_branch = _shifted(course, table.images.read(later + weight * squares), change)
-        expected = jnp.sum(_chances(logit) * (by_branch + toll * change[..., None]), axis=0)
+        by_branch += toll * change[..., None]
+        expected = jnp.sum(_chances(logit) * by_branch, axis=0)
         least = jax.lax.stop_gradient(jnp.min(expected))  # set aside, to keep the digits
-        return expected - least, (expected - least, least)
+        return expected - least, (expected - least, least, by_branch)
 
     end = jnp.zeros((CELLS, LEVELS))
     springs = (logits, course.slopes, course.tolls, course.weights[1:])
-    _, (costs, leasts) = jax.lax.scan(jax.checkpoint(add_rotor), end, springs, reverse=True)
-    bases = jax.lax.cumsum(leasts, reverse=True)
-
+    _, (costs, leasts, by_branch) = jax.lax.scan(
+        jax.checkpoint(add_rotor), end, springs, reverse=True
+    )
     starts = costs[0] + course.weights[0] * squares
     softness = _START_SOFTNESS * course.window**2
-    best_start = -softness * jax.nn.logsumexp(-starts / softness)
-    # Starting anywhere, now and then, has the same best policy and trains the unvisited cells too.
-    restart = jnp.mean(costs) + jnp.mean(bases)
-    total = bases[0] + course.own_cost + best_start + _RESTARTS * restart
-    error = jnp.sqrt(
-        jnp.maximum(bases[0] + course.own_cost + jnp.min(starts), 0) / (len(costs) + 1)
+    drawn = jax.lax.stop_gradient(jax.nn.softmax(-starts / softness, axis=None))
+    total = jnp.sum(leasts) + course.own_cost + jnp.sum(drawn * starts)
+    return Forecast(
+        mean_square=jnp.maximum(total, 0) / len(course.weights),
+        costs=jnp.concatenate([costs, end[None]]),
+        regrets=by_branch - jnp.min(by_branch, axis=1, keepdims=True),
     )
-    # Each logit then has a gradient well above the ε of Adam and its kin.
-    loss = total * (CELLS * LEVELS) / course.window**2
-    return loss, Forecast(error, jnp.concatenate([costs, end[None]]))
+
+
+def expected_regret(logits: Logits, regrets: Array) -> Float[Array, ""]:
+    """The loss for the logits: a policy that lowers it in every cell expects a lower error.
+
+    The gradient of the error itself is this one times the chance of visiting each cell. Without
+    that factor the unvisited cells learn too, and no derivative passes back through the sweep.
+    """
+    return jnp.sum(jax.vmap(_chances)(logits) * regrets)
 
 
 def _chances(logits: Array) -> Array:

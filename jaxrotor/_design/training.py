@@ -16,11 +16,11 @@ from .course import LEVELS, Course, set_course
 from .geometry import Geometry
 from .goal import Goal
 from .optimizers import Optimizer, descend
-from .relaxation import CELLS, Forecast, Logits, policy_loss
+from .relaxation import CELLS, Forecast, Logits, expected_regret, forecast
 from .table import Reach, Table, reach, tabulate
 
 _SUREST = 8.0  # a larger logit changes no decision, but could not be unlearnt
-_STRIDE = 0.02  # the part of its range that a parameter moves when a logit moves by 1
+_STRIDE = 0.01  # the part of its range that a parameter moves when a logit moves by 1
 
 
 class Policy(NamedTuple):
@@ -49,8 +49,8 @@ class Training(NamedTuple):
 
 @functools.cache  # the same object each time, or it would be compiled again
 def default_optimizer(steps: int) -> Optimizer:
-    # The gradient has no noise to average, and its size changes fast, so the memories are short.
-    return optax.adam(optax.cosine_decay_schedule(1.5, steps, alpha=0.02), b1=0.5, b2=0.6)
+    # The gradient has no noise to average, and momentum keeps decisions that have become wrong.
+    return optax.adam(optax.cosine_decay_schedule(3.0, steps, alpha=0.01), b1=0.0, b2=0.1)
 
 
 def train(
@@ -64,8 +64,7 @@ def train(
         return fixed or _survey(geometry, training.position, goal)
 
     def step(training: Training, _: None = None) -> tuple[Training, Array]:
-        training, forecast = training_step(geometry, terrain_for(training), optimizer, training)
-        return training, forecast.error
+        return training_step(geometry, terrain_for(training), optimizer, training)[:2]
 
     if is_traced(training, geometry, goal):
         training, history = jax.lax.scan(step, training, length=steps)
@@ -78,26 +77,30 @@ def train(
         history = jnp.asarray(errors)
 
     terrain = terrain_for(training)
-    _, forecast = training_step(geometry, terrain, optimizer, training)  # saves a compilation
+    _, error, costs = training_step(geometry, terrain, optimizer, training)  # saves a compilation
     system = geometry.system(training.position)
-    policy = Policy(system, terrain.reach, terrain.course, training.logits, forecast.costs)
-    return policy, jnp.append(history, forecast.error)
+    policy = Policy(system, terrain.reach, terrain.course, training.logits, costs)
+    return policy, jnp.append(history, error)
 
 
 @eqx.filter_jit
 def training_step(
     geometry: Geometry, terrain: Terrain, optimizer: Optimizer, training: Training
-) -> tuple[Training, Forecast]:
-    """The state after one update, and the forecast before it."""
+) -> tuple[Training, Array, Array]:
+    """The state after one update, and the RMS error and the costs that were expected before it."""
 
     def loss(parameters: tuple[Array, ...]) -> tuple[Array, Forecast]:
         table = _table(geometry, _position(parameters)) if geometry.leaves else terrain.table
-        return policy_loss(table, terrain.course, parameters[0])
+        outlook = forecast(table, terrain.course, training.logits)
+        regret = expected_regret(parameters[0], jax.lax.stop_gradient(outlook.regrets))
+        # The geometry descends the error itself. Nothing else has a gradient through the sweep.
+        return (regret + outlook.mean_square) / terrain.course.window**2, outlook
 
     parameters = _parameters(training.logits, training.position)
-    wish, state, forecast = descend(optimizer, loss, parameters, training.optimizer_state)
+    wish, state, outlook = descend(optimizer, loss, parameters, training.optimizer_state)
     position = geometry.advance(training.position, _position(wish))
-    return Training(jnp.clip(wish[0], -_SUREST, _SUREST), position, state), forecast
+    training_after = Training(jnp.clip(wish[0], -_SUREST, _SUREST), position, state)
+    return training_after, jnp.sqrt(outlook.mean_square), outlook.costs
 
 
 def _parameters(logits: Logits, position: Array) -> tuple[Array, ...]:
