@@ -1,4 +1,4 @@
-"""The parts of design against SciPy, sampling and finite differences, and the makers of targets."""
+"""The parts of design against SciPy and sampled chains, and the makers of targets."""
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +10,17 @@ from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear
 
 from jaxrotor import target_from_amplitudes, target_from_peaks, target_from_slopes
+from jaxrotor._design import relaxation
 from jaxrotor._design.course import LEVELS, set_course
 from jaxrotor._design.goal import Goal
-from jaxrotor._design.relaxation import CELLS, policy_loss
+from jaxrotor._design.relaxation import CELLS, expected_regret
 from jaxrotor._design.table import tabulate
 from jaxrotor._systems import RotorSystem
 from tests import textbook
 
 N = 14
 LIMITS = (-0.57, 0.5)
-loss_and_gradient = jax.jit(jax.value_and_grad(policy_loss, argnums=2, has_aux=True))
+forecast = jax.jit(relaxation.forecast)
 
 
 def course_for(target, weights, limits=LIMITS):
@@ -55,7 +56,7 @@ def test_the_expected_cost_agrees_with_sampled_chains(system):
     chance_of_b, cell, level, rng = 0.3, 40, 12, np.random.default_rng(0)
     course = course_for(-0.35 * np.arange(N), np.ones(N), (-3.0, 3.0))  # walls out of the way
     logits = jnp.full((N - 1, 1, CELLS, LEVELS), np.log(chance_of_b / (1 - chance_of_b)))
-    (_, forecast), _ = loss_and_gradient(tabulate(system, CELLS), course, logits)
+    costs = forecast(tabulate(system, CELLS), course, logits).costs[0]
 
     def sampled(cell, level):
         angles = np.full(40_000, (cell + 0.5) * 2 * np.pi / CELLS)
@@ -68,19 +69,19 @@ def test_the_expected_cost_agrees_with_sampled_chains(system):
 
     # The costs are kept up to a constant, so compare differences.
     for other in [(cell, level + 3), (70, level)]:
-        expected = forecast.costs[0][other] - forecast.costs[0, cell, level]
+        expected = costs[other] - costs[cell, level]
         assert_allclose(expected, sampled(*other) - sampled(cell, level), rtol=0.05)
 
 
-def test_the_gradient_agrees_with_finite_differences(system):
-    rng = np.random.default_rng(0)
+def test_each_step_down_the_regret_lowers_the_expected_error(system):
     table, course = tabulate(system, CELLS), course_for(np.sin(np.arange(N)), np.ones(N))
-    logits, direction = rng.normal(size=(2, N - 1, 1, CELLS, LEVELS))
-    _, gradient = loss_and_gradient(table, course, logits)
-    (up, _), (down, _) = (
-        loss_and_gradient(table, course, logits + step * direction)[0] for step in (1e-5, -1e-5)
-    )
-    assert_allclose(np.vdot(gradient, direction), (up - down) / 2e-5, rtol=1e-5)
+    logits = jnp.asarray(np.random.default_rng(0).normal(size=(N - 1, 1, CELLS, LEVELS)))
+    errors = []
+    for _ in range(5):
+        outlook = forecast(table, course, logits)
+        logits -= jnp.sign(jax.jit(jax.grad(expected_regret))(logits, outlook.regrets))
+        errors.append(outlook.mean_square)
+    assert np.all(np.diff(errors) < 0)
 
 
 def test_the_makers_of_targets_agree():

@@ -11,11 +11,13 @@ from jaxtyping import Array, Float
 from .._support.arguments import Numbers, as_floats
 from .._support.problems import Problem
 from .._systems.abstract import AbstractSystem, prepare
+from .._systems.rotor import RotorSystem
 
 Bounds = Mapping[str, Numbers]
 
 _MARGIN = 0.01  # of a parameter's range; slopes diverge at the edge of the spinner phase
 _HALVINGS = 8
+_BARRIER = 0.1
 
 
 class Geometry(eqx.Module):
@@ -51,6 +53,17 @@ class Geometry(eqx.Module):
             return here.at[i].set(jnp.where(jnp.any(safe), stops[jnp.argmax(safe)], here[i]))
 
         return jax.lax.fori_loop(0, len(self.leaves), move, position)
+
+    def barrier(self, position: Array) -> Array:
+        """A term for the loss that rises at the edges of the spinner phase.
+
+        A parameter that an edge blocks can then push the others out of its way.
+        """
+        system = self.system(position)
+        if not isinstance(system, RotorSystem):
+            return jnp.zeros(())
+        (shortest, longest), length = system.spinner_range, system.spring_length
+        return -_BARRIER * jnp.log((length - shortest) * (longest - length) / system.radius**2)
 
     def _allows(self, position: Array) -> Array:
         _, problems = prepare(self.system(position), everywhere=True)

@@ -49,7 +49,7 @@ def design(
 
     It minimises Σ w (log |δθ| − target − c)² / Σ w over the branches, the first state and the
     constant c. First optax trains a policy that picks each branch from the state and the error so
-    far, on the policy's expected error. Then a beam search over exact states ranks its partial
+    far, on its exact expected cost. Then a beam search over exact states ranks its partial
     chains by the cost that the policy expects of them. A rotor chain is designed from each end in
     turn, and the better one is kept. Time and memory are linear in n.
 
@@ -65,7 +65,7 @@ def design(
             the system's values and stay in the spinner phase.
         method: "search" runs both stages and "policy" the first alone. "switching" is the paper's
             rule: f_β where the amplitude must rise to meet the target, f_α elsewhere.
-        optimizer: Any optax optimiser. The default is Adam with no momentum and a rate from 3 down.
+        optimizer: Any optax optimiser. The default is Adam; rates near 1 and little momentum suit.
         steps: How many training steps: by default 30, or 120 with `bounds`.
         width: How many partial chains the search keeps.
         progress: Whether a long run shows a progress bar.

@@ -20,6 +20,7 @@ from .relaxation import CELLS, Forecast, Logits, expected_regret, forecast
 from .table import Reach, Table, reach, tabulate
 
 _SUREST = 8.0  # a larger logit changes no decision, but could not be unlearnt
+_PERFECT = 1e-3  # an RMS error that is as good as none
 _STRIDE = 0.01  # the part of its range that a parameter moves when a logit moves by 1
 
 
@@ -49,8 +50,12 @@ class Training(NamedTuple):
 
 @functools.cache  # the same object each time, or it would be compiled again
 def default_optimizer(steps: int) -> Optimizer:
-    # The gradient has no noise to average, and momentum keeps decisions that have become wrong.
-    return optax.adam(optax.cosine_decay_schedule(3.0, steps, alpha=0.01), b1=0.0, b2=0.1)
+    rate = optax.cosine_decay_schedule(3.0, steps, alpha=0.01)
+    # Momentum would keep decisions that have become wrong, but carries the geometry over ripples.
+    return optax.partition(
+        {"logits": optax.adam(rate, b1=0.0, b2=0.1), "geometry": optax.adam(rate, b1=0.8, b2=0.9)},
+        lambda parameters: ("logits", *["geometry"] * (len(parameters) - 1)),
+    )
 
 
 def train(
@@ -93,8 +98,11 @@ def training_step(
         table = _table(geometry, _position(parameters)) if geometry.leaves else terrain.table
         outlook = forecast(table, terrain.course, training.logits)
         regret = expected_regret(parameters[0], jax.lax.stop_gradient(outlook.regrets))
-        # The geometry descends the error itself. Nothing else has a gradient through the sweep.
-        return (regret + outlook.mean_square) / terrain.course.window**2, outlook
+        total = regret / terrain.course.window**2
+        if geometry.leaves:  # only the geometry has a gradient through the sweep
+            error = jnp.log1p(outlook.mean_square / _PERFECT**2)
+            total += error + geometry.barrier(_position(parameters))
+        return total, outlook
 
     parameters = _parameters(training.logits, training.position)
     wish, state, outlook = descend(optimizer, loss, parameters, training.optimizer_state)
