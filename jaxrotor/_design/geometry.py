@@ -16,8 +16,8 @@ from .._systems.rotor import RotorSystem
 Bounds = Mapping[str, Numbers]
 
 _MARGIN = 0.01  # of a parameter's range; slopes diverge at the edge of the spinner phase
-_HALVINGS = 8
-_BARRIER = 0.1
+_LEAST_FRACTION = 1 / 128  # of a step
+_BARRIER = 0.1  # beside the logarithm of the squared error
 
 
 class Geometry(eqx.Module):
@@ -42,15 +42,19 @@ class Geometry(eqx.Module):
         """Go as far towards `wish` as is allowed, one parameter at a time to slide along edges."""
         if not self.leaves:
             return position
-        fractions = 0.5 ** jnp.arange(float(_HALVINGS))
 
         def move(i: Array, here: Array) -> Array:
             step = jnp.clip(wish[i], 0, 1) - here[i]
-            stops = jnp.clip(here[i] + fractions * step, 0, 1)
-            probes = jnp.clip(jnp.stack([stops, stops + _MARGIN * jnp.sign(step)]), 0, 1)
-            allowed = jax.vmap(lambda probe: self._allows(here.at[i].set(probe)))(probes.ravel())
-            safe = jnp.all(allowed.reshape(probes.shape), axis=0)
-            return here.at[i].set(jnp.where(jnp.any(safe), stops[jnp.argmax(safe)], here[i]))
+
+            def is_unsafe(fraction: Array) -> Array:
+                beyond = jnp.array([0, _MARGIN]) * jnp.sign(step)
+                probes = jnp.clip(here[i] + fraction * step + beyond, 0, 1)
+                allowed = jax.vmap(lambda probe: self._allows(here.at[i].set(probe)))(probes)
+                return (fraction >= _LEAST_FRACTION) & ~jnp.all(allowed)
+
+            fraction = jax.lax.while_loop(is_unsafe, lambda part: part / 2, jnp.ones(()))
+            stop = jnp.clip(here[i] + fraction * step, 0, 1)
+            return here.at[i].set(jnp.where(fraction >= _LEAST_FRACTION, stop, here[i]))
 
         return jax.lax.fori_loop(0, len(self.leaves), move, position)
 
