@@ -185,6 +185,17 @@ def test_geometry_stops_at_its_bounds_and_at_the_edge_of_the_phase(length, highe
     assert result.chain.system.is_spinner
 
 
+def test_three_free_lengths_do_not_block_each_other_at_the_edge(system):
+    spacing, others = {"spacing": (0.1, 0.95)}, {"spring_length": (0.5, 1.5), "radius": (0.5, 1.5)}
+    with pytest.warns(UserWarning, match="too steep"):
+        one, three = (
+            design(system, -1.3 * SITES, key=KEY, bounds=free)
+            for free in (spacing, spacing | others)
+        )
+    assert_exact(three, 1e-10)
+    assert three.error < 1.1 * one.error
+
+
 def test_the_given_optimizer_is_the_one_that_trains(system):
     sgd = optax.inject_hyperparams(optax.sgd)(learning_rate=0.0)
 

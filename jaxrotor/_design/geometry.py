@@ -18,6 +18,7 @@ Bounds = Mapping[str, Numbers]
 _MARGIN = 0.01  # of a parameter's range; slopes diverge at the edge of the spinner phase
 _LEAST_FRACTION = 1 / 128  # of a step
 _BARRIER = 0.1  # beside the logarithm of the squared error
+_BARRIER_RANGE = 0.05  # in radii
 
 
 class Geometry(eqx.Module):
@@ -64,10 +65,11 @@ class Geometry(eqx.Module):
         A parameter that an edge blocks can then push the others out of its way.
         """
         system = self.system(position)
-        if not isinstance(system, RotorSystem):
+        if len(self.leaves) < 2 or not isinstance(system, RotorSystem):
             return jnp.zeros(())
         (shortest, longest), length = system.spinner_range, system.spring_length
-        return -_BARRIER * jnp.log((length - shortest) * (longest - length) / system.radius**2)
+        gaps = jnp.stack([length - shortest, longest - length]) / system.radius
+        return _BARRIER * jnp.sum(jnp.log(jnp.minimum(gaps / _BARRIER_RANGE, 1)) ** 2)
 
     def _allows(self, position: Array) -> Array:
         _, problems = prepare(self.system(position), everywhere=True)
