@@ -120,11 +120,15 @@ def _as_mechanics(
         raise ValueError(f"driven_rotor must be one rotor, got shape {rotor.shape}")
     rule = f"the chain has rotors 0 to {n - 1}"
     bad_rotor = Problem((rotor < -n) | (rotor >= n), rule, lambda: f"got driven_rotor={rotor}")
+    problems = [bad_springs, bad_friction, bad_rotor]
     if callable(drive):
         drive = as_function("drive", drive)
     elif drive is not None:
-        drive = jax.tree_util.Partial(_steady, as_floats("drive", drive, ndim=0))
-    return Mechanics(springs, friction, drive, rotor), [bad_springs, bad_friction, bad_rotor]
+        torque = as_floats("drive", drive, ndim=0)
+        rule = "drive must be a finite torque"
+        problems.append(Problem(~jnp.isfinite(torque), rule, lambda: f"got drive={torque:g}"))
+        drive = jax.tree_util.Partial(_steady, torque)
+    return Mechanics(springs, friction, drive, rotor), problems
 
 
 def _steady(torque: Array, time: Array, angle: Array, velocity: Array) -> Array:

@@ -88,7 +88,8 @@ def integrate(
         instant = jnp.where(end == begin, end - begin, 0)
         phase = jax.tree.map(lambda y, rate: y + instant * rate, phase, _newton(end, phase, args))
         steps += solution.stats["num_steps"]
-        stopped |= (solution.result != diffrax.RESULTS.successful) | (steps > method.max_steps)
+        stopped |= (solution.ts[0] != end) | (steps > method.max_steps)
+        stopped |= ~jnp.isfinite(phase[1]).all()
         return (phase, steps, stopped), phase
 
     spans = jnp.stack([jnp.pad(times[:-1], (1, 0)), times], axis=1)
@@ -107,14 +108,20 @@ def integrate(
     return frames, out_of_steps, stopped | ~jnp.isfinite(frames.energy).all()
 
 
+def _largest(errors: Phase) -> Array:
+    """The max norm. A NaN here would give a NaN step size, which uses up all of `max_steps`."""
+    size = optimistix.max_norm(errors)
+    return jnp.where(jnp.isnan(size), jnp.inf, size)
+
+
 def _solve(
     phase: Phase, begin: Array, end: Array, args: Any, method: Method, bar: meter.SolveMeter | None
-) -> diffrax.Solution:
+) -> Any:
     controller: diffrax.PIDController = diffrax.PIDController(
         rtol=method.tolerance,
         atol=method.tolerance,
-        norm=optimistix.max_norm,
-        dtmin=epsilon() * jax.lax.stop_gradient(end - begin) / 4,
+        norm=_largest,
+        dtmin=2 * epsilon() * jax.lax.stop_gradient(end),
         force_dtmin=False,
     )
     return diffrax.diffeqsolve(

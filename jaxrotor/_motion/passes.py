@@ -16,6 +16,7 @@ from .trajectory import Trajectory, frame_count
 _LONGEST_GAP = math.pi  # how far, as a vector, the angles may move between frames
 _NEARLY = 1e-3  # so that frames over exactly one period hold the whole round trip
 _LEFT_BEHIND = 0.1  # the share of the kinetic energy that a soliton may leave at a defect
+_RIGID = 0.01  # the share of the energy in the springs below which a soliton stays in one piece
 
 
 @final
@@ -51,8 +52,7 @@ class _Pass(NamedTuple):
     times: np.ndarray
     position: np.ndarray
     turns: np.ndarray
-    spin: float
-    last_energies: np.ndarray | None  # each rotor's share, if the trajectory ends in mid-pass
+    energies: np.ndarray | None  # of each rotor in the farthest frame, if the pass is in doubt
 
 
 def crossings(trajectory: Trajectory, *, min_depth: ArrayLike = 1.0) -> list[Crossing]:
@@ -61,8 +61,9 @@ def crossings(trajectory: Trajectory, *, min_depth: ArrayLike = 1.0) -> list[Cro
     The outgoing pass ends when the last rotor is half a turn from rest. The returning one ends when
     the round trip is complete or, if the soliton started in or beyond a defect, when it turns round
     at the left end. A crossing's times are interpolated between frames, and are cut short if the
-    pass begins or ends inside the region. The result is a list, so this does not work under `jit`,
-    `vmap` or `grad`.
+    pass begins or ends inside the region. An elastic soliton that leaves over 10% of the kinetic
+    energy behind has not crossed, and the list ends if it is reflected. The result is a list, so
+    this does not work under `jit`, `vmap` or `grad`.
 
     Args:
         trajectory: Rigid or elastic motion of one soliton in a spinner chain, with frames
@@ -88,23 +89,35 @@ def crossings(trajectory: Trajectory, *, min_depth: ArrayLike = 1.0) -> list[Cro
     found = spinner_defects(trajectory._start, min_depth)
     if not found:
         return []
-    ends = ends_of(trajectory._start, 1 if np.sum(np.asarray(trajectory.spin)) > 0 else -1)
+    chirality, stop = _unreflected(trajectory)
+    ends = ends_of(trajectory._start, chirality)
     from_left = not any(map(ends.has_reached, found))
-    return [
-        _crossing(journey, defect)
-        for number, journey in enumerate(_passes(trajectory, ends, from_left))
+    passages = [
+        _crossing(journey, defect, chirality)
+        for number, journey in enumerate(_passes(trajectory, stop, ends, from_left))
         for defect in found[:: journey.sense]
         if (number > 0 or from_left or _lay_ahead(journey, ends, defect))
         and _has_cleared(journey, defect)
     ]
+    return [crossing for crossing in passages if crossing.duration > 0]
 
 
-def _passes(trajectory: Trajectory, ends: Ends, from_left: bool) -> Iterator[_Pass]:
-    times, position, spin = map(
-        np.asarray, (trajectory.times, trajectory.position, trajectory.spin)
+def _unreflected(trajectory: Trajectory) -> tuple[int, int]:
+    """The chirality, and the number of frames before the rotors start to turn back, if they do."""
+    moved = np.asarray(trajectory.states) - np.asarray(trajectory._start.states)
+    spun = moved[:, ::2].sum(axis=1) - moved[:, 1::2].sum(axis=1)
+    chirality = 1 if spun[np.argmax(np.minimum(np.abs(spun), math.pi))] > 0 else -1
+    back = np.flatnonzero(np.maximum.accumulate(chirality * spun) - chirality * spun > math.pi)
+    return chirality, int(np.argmax(chirality * spun[: back[0]]) + 1 if back.size else len(spun))
+
+
+def _passes(trajectory: Trajectory, stop: int, ends: Ends, from_left: bool) -> Iterator[_Pass]:
+    times, states, velocities, position, energy = (
+        np.asarray(getattr(trajectory, name))[:stop]
+        for name in ("times", "states", "velocities", "position", "energy")
     )
     start = np.asarray(trajectory._start.states)
-    moved = np.asarray(trajectory.states) - start
+    moved = states - start
     gaps = np.linalg.norm(np.diff(moved, axis=0, prepend=0), axis=1)
     if gaps.max() > _LONGEST_GAP:
         raise ValueError(
@@ -112,23 +125,26 @@ def _passes(trajectory: Trajectory, ends: Ends, from_left: bool) -> Iterator[_Pa
             f"{gaps.max():.3g} before t = {times[gaps.argmax()]:g}; "
             "start from 0, with frames about 0.5 / speed apart"
         )
-    turned = np.abs(moved)
+    turned, kinetic = np.abs(moved), velocities**2 / 2
+    strained = energy - kinetic.sum(axis=1) > _RIGID * energy
     # For each sense, the rotor whose turn ends the next pass, and that turn.
     goals = {1: (-1, ends.right[-1]), -1: (ends.home, TURN) if from_left else (0, ends.left[0])}
     sense, begin, turned_before = 1 if from_left else ends.first_sense, 0, np.zeros_like(start)
     while True:
         rotor, goal = goals[sense]
         beyond = np.flatnonzero(turned[begin:, rotor] >= goal - _NEARLY)
+        last = begin + beyond[0] if beyond.size else len(times) - 1
+        farthest = begin + np.argmax(sense * position[begin : last + 1])
         if beyond.size:
-            end, energies = begin + beyond[0], None
+            end = last
             turned_after = _where_reached(goal, turned[: end + 1, rotor], turned[: end + 1])
         else:
-            end = begin + np.argmax(sense * position[begin:])
-            energies, turned_after = np.asarray(trajectory.velocities[end]) ** 2, turned[end]
+            end, turned_after = farthest, turned[farthest]
         frames = slice(begin, end + 1)
+        energies = kinetic[farthest] if not beyond.size or strained[frames].any() else None
         turns = turned_after - turned_before
-        yield _Pass(sense, times[frames], position[frames], turns, spin[frames].sum(), energies)
-        if energies is not None:
+        yield _Pass(sense, times[frames], position[frames], turns, energies)
+        if not beyond.size:
             return
         goals[sense] = rotor, goal + TURN
         sense, begin, turned_before = -sense, end, turned_after
@@ -151,14 +167,14 @@ def _lay_ahead(first: _Pass, ends: Ends, defect: Defect) -> bool:
 
 
 def _has_cleared(journey: _Pass, defect: Defect) -> bool:
-    energies = journey.last_energies
+    energies = journey.energies
     if energies is None:
         return True
     behind = energies[: defect.peak + 1] if journey.sense > 0 else energies[defect.start :]
     return behind.sum() < _LEFT_BEHIND * energies.sum()
 
 
-def _crossing(journey: _Pass, defect: Defect) -> Crossing:
+def _crossing(journey: _Pass, defect: Defect, chirality: int) -> Crossing:
     near, far = (defect.start, defect.peak)[:: journey.sense]
     ahead = journey.sense * journey.position
     # A pass may include a bounce at either end, which is no part of a crossing.
@@ -176,5 +192,5 @@ def _crossing(journey: _Pass, defect: Defect) -> Crossing:
         duration=float(leaving - entry),
         turn=float(journey.turns[defect.valley]),
         turns=journey.turns[defect.start : defect.peak + 1],
-        spin_orbit=int(np.sign(journey.spin)) * journey.sense * (1 if slow else -1),
+        spin_orbit=chirality * journey.sense * (1 if slow else -1),
     )
