@@ -41,7 +41,7 @@ def design(
     method: str = "search",
     optimizer: Optimizer | None = None,
     steps: int | None = None,
-    width: int = 4096,
+    width: int = 8192,
     progress: bool = True,
     throw: bool = True,
 ) -> Design:
