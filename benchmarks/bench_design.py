@@ -214,5 +214,5 @@ def run(quick):
         size = 8
         tables = [stages(size), other_targets(size, 4), short_chains(size, 64)]
         return [*tables, free_geometry(size), scaling([size])]
-    tables = [stages(100), other_targets(100, 12), short_chains(14, 2048)]
-    return [*tables, free_geometry(60), scaling([100, 500, 2000])]
+    tables = [stages(100), other_targets(100, 8), short_chains(14, 2048)]
+    return [*tables, free_geometry(60), scaling([100, 400, 2000])]
