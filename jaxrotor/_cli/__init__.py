@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 
 import jax
 
-from . import analyze, design, ensemble
+from . import analyze, design, ensemble, paper
 
-_COMMANDS = {"ensemble": ensemble, "design": design, "analyze": analyze}
+_COMMANDS = {"ensemble": ensemble, "design": design, "analyze": analyze, "paper": paper}
 _INTERRUPTED = 130
 
 

@@ -1,8 +1,8 @@
 """The leading eigenvector of the transfer operator, differentiated implicitly.
 
 Power iteration crawls when the process mixes slowly, so blocks of power steps are extrapolated by
-Anderson's method. It is written by hand because with a library GMRES `lyapunov` takes several times
-as long to compile, and the density cannot be kept positive.
+Anderson's method. A library's linear solver does not fit: the weighted operator's eigenvalue is
+unknown, and where several densities are stationary the system is singular.
 """
 
 from collections.abc import Callable

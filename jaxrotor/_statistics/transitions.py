@@ -32,7 +32,7 @@ class Transitions(eqx.Module):
         """Where the probability of each cell is one step later."""
         moved = mass[:, None] * self.weights
         below, above = moved * self.share_below, moved * self.share_above
-        # One scatter of triples costs far less than three scatters.
+        # One scatter of triples costs less than three scatters.
         triples = jnp.zeros((len(mass), 3), mass.dtype)
         triples = triples.at[self.nearest].add(
             jnp.stack([below, moved - below - above, above], axis=-1), mode="promise_in_bounds"
