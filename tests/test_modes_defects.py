@@ -48,10 +48,10 @@ def test_two_defect_chain(two_defects):
     assert (first_order.cut, first_order.pinned) == ((13, 34), (0, 21, 44))
     np.testing.assert_allclose(first_order.frequencies, [0.0211104, 0.0617665], atol=1e-7)
     for states, reference, least in [
-        (first_order.uncorrected_displacements, exact.displacements, 0.998),
-        (first_order.uncorrected_stresses, exact.stresses, 0.998),
-        (first_order.displacements, exact.displacements, 0.97),
+        (first_order.displacements, exact.displacements, 0.998),
         (first_order.stresses, exact.stresses, 0.998),
+        (first_order.corrected_displacements, exact.displacements, 0.97),
+        (first_order.corrected_stresses, exact.stresses, 0.998),
     ]:
         overlaps = np.sum(np.asarray(states) * np.asarray(reference)[:2], axis=1)
         assert np.all((least < overlaps) & (overlaps < 1))
@@ -108,9 +108,9 @@ def test_perturbation_theory_matches_dense_formulas_and_bounds_from_above(defect
         ours, exact = jaxrotor.perturbative_modes(chain), jaxrotor.modes(chain, K).frequencies
         matrix = np.asarray(jaxrotor.compatibility_matrix(chain))
         for fields, dense in (
-            ((ours.frequencies, ours.displacements, ours.validity), (matrix, ours.cut)),
+            ((ours.frequencies, ours.corrected_displacements, ours.validity), (matrix, ours.cut)),
             (
-                (ours.stress_frequencies, ours.stresses, ours.stress_validity),
+                (ours.stress_frequencies, ours.corrected_stresses, ours.stress_validity),
                 (matrix.T, ours.pinned),
             ),
         ):

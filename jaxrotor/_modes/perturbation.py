@@ -29,13 +29,13 @@ class PerturbativeModes(Result):
 
     Attributes:
         frequencies: From cutting springs, ascending. None is below the exact one of that index.
-        displacements: The corrected displacement modes, with unit length.
-        stresses: The corrected stress modes of the same defects, with unit length.
+        displacements: The states φ into which the cut springs mix the pieces, with unit length.
+        stresses: The stress modes of the same defects, with unit length.
         ipr: The inverse participation ratio of each displacement mode.
         stress_ipr: The same for the stresses.
-        uncorrected_displacements: The states φ before their correction. They are usually closer to
-            the exact modes, since a spring is no small perturbation and the correction overshoots.
-        uncorrected_stresses: The same for the stresses.
+        corrected_displacements: With the first-order correction. They are usually further from the
+            exact modes, since a spring is no small perturbation and the correction overshoots.
+        corrected_stresses: The same for the stresses.
         stress_frequencies: From pinning rotors. Once sorted, these too are upper bounds.
         validity: The ratios |⟨ψ|D₁|φ⟩| / E, which the theory needs to be small, summed in
             quadrature over the unperturbed modes ψ. This bounds each of them.
@@ -49,8 +49,8 @@ class PerturbativeModes(Result):
     stresses: Float[Array, "k n-1"]
     ipr: Float[Array, " k"]
     stress_ipr: Float[Array, " k"]
-    uncorrected_displacements: Float[Array, "k n"]
-    uncorrected_stresses: Float[Array, "k n-1"]
+    corrected_displacements: Float[Array, "k n"]
+    corrected_stresses: Float[Array, "k n-1"]
     stress_frequencies: Float[Array, " k"]
     validity: Float[Array, " k"]
     stress_validity: Float[Array, " k"]
@@ -61,7 +61,7 @@ class PerturbativeModes(Result):
 class _FirstOrder(NamedTuple):
     frequencies: np.ndarray
     states: np.ndarray  # on all nodes
-    uncorrected: np.ndarray
+    corrected: np.ndarray
     validity: np.ndarray
     at_valleys: np.ndarray  # each mode's stress, with one entry for each defect
 
@@ -105,8 +105,8 @@ def perturbative_modes(chain: Chain, *, min_depth: ArrayLike = 1.0) -> Perturbat
         stresses=stresses,
         ipr=inverse_participation(displacements),
         stress_ipr=inverse_participation(stresses),
-        uncorrected_displacements=jnp.array(moved.uncorrected[:, ::2]),
-        uncorrected_stresses=jnp.array(stressed.uncorrected[:, 1::2]),
+        corrected_displacements=jnp.array(moved.corrected[:, ::2]),
+        corrected_stresses=jnp.array(stressed.corrected[:, 1::2]),
         stress_frequencies=jnp.array(stressed.frequencies),
         validity=jnp.array(moved.validity),
         stress_validity=jnp.array(stressed.validity),
@@ -128,16 +128,14 @@ def _first_order(bonds: Bonds, removed: np.ndarray, valleys: np.ndarray) -> _Fir
     frequencies, short = _solve_short_path(couplings[outer : len(couplings) - outer])
     place = np.clip(2 * np.cumsum(~kept) - ~kept - outer, 0, short.shape[1] - 1)
 
-    corrected = [
+    solved = [
         _correct(bonds, kept, null, frequency, vector[place])
         for frequency, vector in zip(frequencies, short, strict=True)
     ]
-    states, uncorrected, validity = map(np.stack, zip(*corrected, strict=True))
+    states, corrected, validity = map(np.stack, zip(*solved, strict=True))
     at_valleys = short[:, 1::2] * np.where(null[valleys] < 0, -1, 1)
     signs = np.sign(np.take_along_axis(states, np.abs(states).argmax(axis=1)[:, None], axis=1))
-    return _FirstOrder(
-        frequencies, signs * states, signs * uncorrected, validity, signs * at_valleys
-    )
+    return _FirstOrder(frequencies, signs * states, signs * corrected, validity, signs * at_valleys)
 
 
 def _paired_with(moved: _FirstOrder, stressed: _FirstOrder) -> _FirstOrder:
@@ -146,7 +144,7 @@ def _paired_with(moved: _FirstOrder, stressed: _FirstOrder) -> _FirstOrder:
     order = best_pairs(overlaps**2)
     paired = _FirstOrder(*(field[order] for field in stressed))
     signs = np.where(overlaps[np.arange(len(order)), order] < 0, -1, 1)[:, None]
-    return paired._replace(states=signs * paired.states, uncorrected=signs * paired.uncorrected)
+    return paired._replace(states=signs * paired.states, corrected=signs * paired.corrected)
 
 
 def _solve_short_path(couplings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -162,7 +160,7 @@ def _solve_short_path(couplings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _correct(
     bonds: Bonds, kept: Array, null: Nodes, frequency: Array, weights: Nodes
 ) -> tuple[Nodes, Nodes, Array]:
-    """One unit state after and before its correction, and the length of the correction.
+    """One unit state before and after its correction, and the length of the correction.
 
     `weights` is a vector of the short path, with each entry repeated over its piece.
     """
@@ -172,6 +170,6 @@ def _correct(
     solve = resolvent(jnp.where(bonds_between(kept), bonds / scale, 0), shift)
     load = apply_path(bonds / scale, jnp.where(kept, 0, weights))
     correction = -frequency / scale * jax.lax.fori_loop(0, 2, lambda _, x: solve(x).real, load)
-    uncorrected = jnp.where(kept, null * weights, 0)
-    state = uncorrected + correction
-    return state / jnp.linalg.norm(state), uncorrected, jnp.linalg.norm(correction)
+    state = jnp.where(kept, null * weights, 0)
+    corrected = state + correction
+    return state, corrected / jnp.linalg.norm(corrected), jnp.linalg.norm(correction)

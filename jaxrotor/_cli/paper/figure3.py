@@ -1,5 +1,6 @@
 """Figure 3: the soft modes, exactly and to first order."""
 
+import dataclasses
 from itertools import pairwise
 
 import numpy as np
@@ -27,6 +28,11 @@ _TITLES = {
 def draw(key: PRNGKeyArray) -> tuple[Figure, list[Claim]]:
     chain = example.chain()
     exact, first_order = jaxrotor.modes(chain), jaxrotor.perturbative_modes(chain)
+    corrected = dataclasses.replace(
+        first_order,
+        displacements=first_order.corrected_displacements,
+        stresses=first_order.corrected_stresses,
+    )
     zero = np.abs(jaxrotor.zero_mode(chain).vector)
 
     figure, panels = sheet("AB;CD;EE;FF", 12, 12, _TITLES, height_ratios=[2.2, 2.8, 1.3, 1.4])
@@ -40,7 +46,7 @@ def draw(key: PRNGKeyArray) -> tuple[Figure, list[Claim]]:
         legend(ax, loc="upper center")
         plot.mode_shapes(exact, 2, stress=stress, ax=panels["C"])
         plot.mode_shapes(exact, 2, stress=stress, ax=panels["D"])
-        plot.mode_shapes(first_order, stress=stress, ax=panels["D"])
+        plot.mode_shapes(corrected, stress=stress, ax=panels["D"])
     for letter in "CD":
         panels[letter].set_ylim(2e-6, 1.5)
         legend(panels[letter], loc="lower center", ncols=3)
