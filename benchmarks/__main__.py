@@ -52,7 +52,8 @@ def main():
     if unknown := set(arguments.names) - set(names):
         parser.error(f"no benchmark is called {', '.join(sorted(unknown))}")
 
-    report = environment() | {"quick": arguments.quick, "benchmarks": {}}
+    report = {"format": "jaxrotor benchmarks", "version": 1, **environment()}
+    report |= {"quick": arguments.quick, "benchmarks": {}}
     if not arguments.json:
         print(report["hardware"], report["versions"], "", sep="\n")
     for name in arguments.names or names:

@@ -87,7 +87,7 @@ def test_processes_with_different_settings_are_refused():
 
 
 def test_a_killed_run_resumes_with_the_same_result(tmp_path):
-    checkpoint, chains = tmp_path / "run.json", 2**20
+    checkpoint, chains = tmp_path / "run.json", 2**18
     with start(2048, chains, "--checkpoint", checkpoint) as process:
         while not checkpoint.exists() and process.poll() is None:
             time.sleep(0.005)

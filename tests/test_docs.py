@@ -42,7 +42,7 @@ def run(code):
             assert any(abs(x - float(promised)) <= 0.6 * last_digit for x in found), (line, output)
 
 
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run(examples(page))

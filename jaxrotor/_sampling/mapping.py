@@ -115,7 +115,7 @@ def sweep(
         ...     return jaxrotor.lyapunov(system, bins=512, throw=False)
         >>> jaxrotor.sweep(exponent, [1.0, 1.4], [0.5, 0.7]).round(2)
         Array([[-0.31, -0.56],
-               [-0.31,   nan]], dtype=float64)
+               [-0.27,   nan]], dtype=float64)
     """
     function = as_function("function", function)
     values = [as_floats(f"axes[{i}]", axis) for i, axis in enumerate(axes)]

@@ -39,7 +39,9 @@ def as_floats(name: str, value: Numbers, ndim: int | None = None) -> Array:
     if ndim is not None and array.ndim != ndim:
         remedy = "; use jax.vmap for a batch" if array.ndim > ndim else ""
         raise ValueError(f"{name} must be {wanted}, got shape {array.shape}{remedy}")
-    return jnp.asarray(array, jnp.result_type(float))
+    dtype = jnp.result_type(float)
+    # Converting on the host spares a compilation for each kind of number.
+    return jnp.asarray(array.astype(dtype) if isinstance(array, np.ndarray) else array, dtype)
 
 
 def as_count(name: str, value: Any, minimum: int = 1) -> int:

@@ -15,6 +15,8 @@ def brief(value: Any) -> str:
     """A small array by its values, a large or traced one by its type and shape."""
     if isinstance(value, float):
         return f"{value:.7g}"
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{name!r}: {brief(entry)}" for name, entry in value.items()) + "}"
     if not eqx.is_array(value):
         return repr(value)
     if is_traced(value) or value.size > _SHOWN_IN_FULL or value.ndim > 1:
