@@ -50,7 +50,7 @@ def speeds(chains, steps):
             "compile s": timings[method, p_a].compile,
             "M steps/s": rate / 1e6,
             "× Numba": rate / rates["Numba", p_a],
-            "of ceiling": rate / limit if limit and p_a == 0.5 else None,
+            "of ceiling": rate / limit if limit and p_a == 0.5 and "32" not in method else None,
             "target": targets.get((method, p_a)),
         }
         for (method, p_a), rate in rates.items()

@@ -23,7 +23,7 @@ from .workers import on_cpu, worker_count
 DEFAULT_BURN_IN = 128
 
 # A block must fit a CPU's first-level cache, and must keep all of a GPU's threads busy.
-_CPU_LANES = 512
+_CPU_LANES = 256
 _ACCELERATOR_LANES = 2**18
 
 
