@@ -125,7 +125,7 @@ def _settle_kind(header: Header | None, kind: str | None, first: Line) -> str:
         if kind is None:
             raise first.error(
                 "has no header above it that says what it is; name the column amplitude or "
-                "log_amplitude, or set kind to one of those"
+                "log_amplitude, or set kind (on the command line, --amplitude or --log-amplitude)"
             )
         return kind
     if "weight" in header.names:

@@ -11,7 +11,7 @@ def progress_bar(total: float, label: str, unit: str, *, show: bool, done: float
         initial=done,
         desc=label,
         unit=unit,
-        unit_scale=True,
+        unit_scale=total >= 1000,
         disable=not show,
         delay=_QUIET_SECONDS,
         mininterval=0.5,
