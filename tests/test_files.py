@@ -91,6 +91,7 @@ def test_a_users_system_is_an_argument(path):
         (lambda d: d["system"].update(spacing=0.6), "break spring 0"),
         (lambda d: d["system"].update(radius=-1), "radius"),
         (lambda d: d["system"].pop("radius"), "radius"),
+        (lambda d: d["system"].update(type="rotor"), "unknown type 'rotor'"),
         (lambda d: d.update(system=None), '"system"'),
         (lambda d: d.pop("tolerance"), '"tolerance"'),
     ],

@@ -127,8 +127,11 @@ def _fields(
 def _system_for(saved: dict[str, Any], given: AbstractSystem | None) -> AbstractSystem:
     if given is not None:
         return given
-    if saved.get("type") != "RotorSystem":
-        raise ValueError(f"it is a chain of a {saved.get('type')}; pass that to load(path, system)")
+    kind = saved.get("type")
+    if kind in ("MapSystem", "ConstraintSystem"):
+        raise ValueError(f"it is a chain of a {kind}; pass that to load(path, system)")
+    if kind != "RotorSystem":
+        raise ValueError(f"its system has the unknown type {kind!r}")
     return RotorSystem(*(saved.get(name, np.nan) for name in _LENGTHS))
 
 
