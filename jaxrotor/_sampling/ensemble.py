@@ -96,8 +96,8 @@ def ensemble(
     if burn_in + n > WORD * (2**31 - 1):
         raise ValueError(f"burn_in + n must be below 2**36, got {burn_in + n}; use more chains")
     ready, chances, problems = random_process(system, probs, throw)
-    sampler = Sampler(ready, chances, seed_words(as_key(key)), Plan(n=2, burn_in=0, lanes=1))
-    traced = is_traced(probe(sampler))
+    seed = seed_words(as_key(key))
+    traced = is_traced(probe(ready, chances, seed))
 
     if block_size is None:
         share = num_chains if traced else -(-num_chains // worker_count())
@@ -105,7 +105,7 @@ def ensemble(
     # A GPU launches a kernel for each trip round a loop; a CPU is fastest on the shortest one.
     unroll = 1 if on_cpu() else 8
     plan = Plan(n, burn_in, as_count("block_size", block_size), unroll, bool(profile), bins)
-    sampler = Sampler(ready, chances, sampler.seed, plan)
+    sampler = Sampler(ready, chances, seed, plan)
 
     if not traced:
         tally = run_job(sampler, num_chains, checkpoint, progress)

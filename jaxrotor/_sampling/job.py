@@ -12,6 +12,8 @@ from jaxtyping import Array
 
 from .._support.files import PathLike
 from .._support.progress import progress_bar
+from .._systems.abstract import AbstractSystem
+from .._systems.probabilities import Chances
 from .._systems.rotor import RotorSystem
 from .checkpoint import read_checkpoint, write_checkpoint
 from .kernel import Sampler, empty_tally, tally_chains
@@ -31,11 +33,10 @@ def power_of_two(at_least: int) -> int:
 
 
 @eqx.filter_jit
-def probe(sampler: Sampler) -> tuple[Array, Array, Words]:
+def probe(system: AbstractSystem, chances: Chances, seed: Words) -> tuple[Array, Array, Words]:
     """Some steps, some chances and the seed: traced if anything that the chains depend on is."""
-    states = sampler.system._space.centres(17)
-    steps = jax.vmap(sampler.system._branches)(states)[0]
-    return steps, jax.vmap(sampler.chances)(states), sampler.seed
+    states = system._space.centres(17)
+    return jax.vmap(system._branches)(states)[0], jax.vmap(chances)(states), seed
 
 
 def describe(sampler: Sampler, num_chains: int) -> dict[str, Any]:
@@ -45,7 +46,7 @@ def describe(sampler: Sampler, num_chains: int) -> dict[str, Any]:
         return "function " + hashlib.sha256(values.astype(np.float32).tobytes()).hexdigest()[:12]
 
     system, plan = sampler.system, sampler.plan
-    steps, chances, seed = jax.device_get(probe(sampler))
+    steps, chances, seed = jax.device_get(probe(system, sampler.chances, sampler.seed))
     if isinstance(system, RotorSystem):
         geometry: dict[str, Any] = {name: float(x) for name, x in system._lengths().items()}
     else:

@@ -65,7 +65,7 @@ def ensemble_map(
     plan = Plan(n, as_count("burn_in", burn_in, minimum=0), lanes)
     sampler = Sampler(ready, chances, seed_words(as_key(key)), plan)
 
-    traced = is_traced(probe(sampler), function)
+    traced = is_traced(probe(ready, chances, sampler.seed), function)
     if not traced:
         require_agreement((describe(sampler, num_chains), plan))
     vmapped = traced or _can_trace(function, system, n)
