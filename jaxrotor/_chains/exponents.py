@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._support.arguments import as_array
-from .._support.problems import Problem, first_value, guard
+from .._support.arguments import as_index
+from .._support.problems import Problem, guard
 from .chain import Chain, chain_length, link_partials
 from .profiles import zero_mode
 
@@ -33,16 +33,9 @@ def relative_exponent(
         -5.696
     """
     n = chain_length(chain)
-
-    def as_rotors(name: str, value: ArrayLike) -> tuple[Array, Problem]:
-        index = jnp.asarray(as_array(name, value, "iu", "whole numbers"))
-        outside = (index < -n) | (index >= n)
-        rule = f"the chain has rotors 0 to {n - 1}"
-        return index, Problem(outside, rule, lambda: f"got {name}={first_value(index, outside)}")
-
-    (to, bad_to), (origin, bad_origin) = (
-        as_rotors("rotor", rotor),
-        as_rotors("reference", reference),
+    to, bad_to = as_index("rotor", rotor, n, "the chain has rotors", "whole numbers")
+    origin, bad_origin = as_index(
+        "reference", reference, n, "the chain has rotors", "whole numbers"
     )
     logs = zero_mode(chain).log_amplitude
     ends, starts = jnp.broadcast_arrays(logs[to], logs[origin])

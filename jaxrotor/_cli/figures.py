@@ -28,7 +28,7 @@ def draw_ensemble(
     jaxrotor.plot.decay(sample, exponent=exponent, ax=left).set_title("Mean zero mode")
     jaxrotor.plot.density(density, histogram=sample.histogram, ax=right)
     right.set_title("Stationary density")
-    _write(path, figure)
+    write(path, figure)
 
 
 def draw_design(path: Path, result: Design) -> None:
@@ -38,7 +38,7 @@ def draw_design(path: Path, result: Design) -> None:
     jaxrotor.plot.mechanism(result.chain, rotors=slice(_DRAWN_ROTORS), min_depth=None, ax=bottom)
     if len(result.target) > _DRAWN_ROTORS:
         bottom.set_title(f"The first {_DRAWN_ROTORS} rotors", loc="left", fontsize="medium")
-    _write(path, figure)
+    write(path, figure)
 
 
 def _figure(width: float, height: float) -> "Figure":
@@ -47,6 +47,6 @@ def _figure(width: float, height: float) -> "Figure":
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def _write(path: Path, figure: "Figure") -> None:
+def write(path: Path, figure: "Figure") -> None:
     with replacing(path) as scratch:
         figure.savefig(scratch, dpi=150)

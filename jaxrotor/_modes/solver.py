@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .bisection import lowest_frequencies
-from .path import Bonds, Nodes, apply_path, count_modes, resolvent
+from .path import Bonds, Nodes, apply_path, bonds_between, count_modes, resolvent
 from .vectors import eigenvectors, filter_width
 
 Solution = tuple[Float[Array, " k"], Float[Array, "k nodes"], Bool[Array, " k"]]
@@ -45,7 +45,7 @@ def _perturb(k: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
         # and the imaginary shift keeps the answer finite where another mode has this frequency.
         free = jnp.arange(len(vector)) != jnp.argmax(jnp.abs(vector))
         solve = resolvent(
-            jnp.where(free[:-1] & free[1:], bonds, 0),
+            jnp.where(bonds_between(free), bonds, 0),
             jax.lax.complex(frequency, filter_width(frequency)),
         )
         change = solve(jnp.where(free, d_frequency * vector - apply_path(d_bonds, vector), 0)).real

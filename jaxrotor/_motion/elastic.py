@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .._chains.chain import Chain
-from .._support.arguments import Numbers, as_array, as_count, as_floats, as_function
+from .._support.arguments import Numbers, as_count, as_floats, as_function, as_index
 from .._support.precision import warn_unless_float64
 from .._support.problems import Problem, guard, raise_known
 from .inputs import (
@@ -115,11 +115,11 @@ def _as_mechanics(
 ) -> tuple[Mechanics, list[Problem]]:
     springs, bad_springs = as_amounts("stiffness", stiffness, positive=True, each=(n - 1, "spring"))
     friction, bad_friction = as_amounts("damping", damping, positive=False, each=(n, "rotor"))
-    rotor = jnp.asarray(as_array("driven_rotor", driven_rotor, "iu", "a whole number"), int)
+    rotor, bad_rotor = as_index(
+        "driven_rotor", driven_rotor, n, "the chain has rotors", "a whole number"
+    )
     if rotor.ndim:
         raise ValueError(f"driven_rotor must be one rotor, got shape {rotor.shape}")
-    rule = f"the chain has rotors 0 to {n - 1}"
-    bad_rotor = Problem((rotor < -n) | (rotor >= n), rule, lambda: f"got driven_rotor={rotor}")
     problems = [bad_springs, bad_friction, bad_rotor]
     if callable(drive):
         drive = as_function("drive", drive)

@@ -2,16 +2,16 @@
 
 from typing import NamedTuple, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._chains.build import identify_links
 from .._chains.chain import Chain
-from .._support.arguments import as_array
-from .._support.problems import Problem, guard
+from .._support.arguments import as_index
+from .._support.problems import guard
 from .._support.result import Result
-from .._systems.abstract import AbstractSystem, prepare
+from .._systems.abstract import prepare
 from .._systems.maps import MapSystem
 from .linkage import fastest
 
@@ -51,16 +51,16 @@ class Trajectory(Result):
         dead centre. A frame of elastic motion keeps its stretched springs.
         """
         frames = frame_count(self)
-        which = jnp.asarray(as_array("index", index, "iu", "a whole number"))
+        which, outside = as_index(
+            "index", index, frames, "the trajectory has frames", "a whole number"
+        )
         if which.ndim:
             raise ValueError(f"index must be one frame, got shape {which.shape}; use jax.vmap")
-        rule = f"the trajectory has frames 0 to {frames - 1}"
-        outside = Problem((which < -frames) | (which >= frames), rule, lambda: f"got index={which}")
         states = guard(self.states[which], [outside], throw)
         system = self._start.system
         if isinstance(system, MapSystem):
             return Chain(system, states, self._start.choices)
-        return Chain(system, states, _choices(prepare(system)[0], states))
+        return Chain(system, states, identify_links(prepare(system)[0], states)[0])
 
 
 class Frame(NamedTuple):
@@ -104,9 +104,3 @@ def frame_count(trajectory: Trajectory) -> int:
             "take one with jax.tree.map(lambda x: x[i], trajectory)"
         )
     return len(trajectory.states)
-
-
-@eqx.filter_jit
-def _choices(system: AbstractSystem, states: Array) -> Array:
-    states = jax.lax.stop_gradient(states)
-    return jax.vmap(system._identify)(states[:-1], states[1:])[0]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .problems import is_traced
+from .problems import Problem, first_value, is_traced
 
 Numbers = ArrayLike | Sequence[Any]
 
@@ -58,6 +58,14 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
     if count < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {count}")
     return count
+
+
+def as_index(name: str, value: Any, size: int, parts: str, wanted: str) -> tuple[Array, Problem]:
+    """Indices among `size` parts, such as "the chain has rotors". Negative ones count back."""
+    index = jnp.asarray(as_array(name, value, "iu", wanted), int)
+    outside = (index < -size) | (index >= size)
+    rule = f"{parts} 0 to {size - 1}"
+    return index, Problem(outside, rule, lambda: f"got {name}={first_value(index, outside)}")
 
 
 def as_option(name: str, value: Any, options: Sequence[Any]) -> Any:

@@ -4,8 +4,8 @@ import argparse
 import importlib
 from pathlib import Path
 
-from ..._support.files import replacing, writable_path
-from .. import options, reports
+from ..._support.files import writable_path
+from .. import figures, options, reports
 from .claims import Claim
 
 # Modules and functions by name, so that the other commands start without matplotlib.
@@ -50,8 +50,7 @@ def run(arguments: argparse.Namespace) -> None:
     for name, path in paths.items():
         module, function, title = FIGURES[name]
         figure, claims = getattr(importlib.import_module(f".{module}", __name__), function)(key)
-        with replacing(path) as scratch:
-            figure.savefig(scratch, dpi=150)
+        figures.write(path, figure)
         report[name] = {"file": str(path), "numbers": [claim._asdict() for claim in claims]}
         if not arguments.json:
             _print_claims(f"Figure {name}. {title}: {path}", claims)
